@@ -1,0 +1,1 @@
+"""`ignited`: makes one node match the replicated state, and serves the API."""

@@ -1,0 +1,1 @@
+"""`ign`: a thin client of the agent, and the lab."""

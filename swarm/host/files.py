@@ -1,0 +1,58 @@
+"""Files that survive power loss whole. These calls block: use `asyncio.to_thread` on an event loop."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from swarm.errors import HostError
+
+T = TypeVar("T")
+
+
+def sync_directory(directory: Path) -> None:
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_atomically(path: Path, content: bytes, mode: int = 0o600) -> None:
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.draft")
+    try:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+    sync_directory(path.parent)
+
+
+class _Versioned(msgspec.Struct):
+    format: int
+    content: msgspec.Raw
+
+
+def store_record(path: Path, record: object, version: int) -> None:
+    """Writes JSON that carries its format's version."""
+    write_atomically(path, msgspec.json.encode({"format": version, "content": record}) + b"\n")
+
+
+def load_record(path: Path, kind: type[T], version: int) -> T | None:
+    """Reads what `store_record` wrote, or None if there is no such file."""
+    try:
+        stored = msgspec.json.decode(path.read_bytes(), type=_Versioned)
+        if stored.format != version:
+            raise HostError(
+                f"{path} has format {stored.format}, and this release reads format {version}; upgrade Ignite"
+            )
+        return msgspec.json.decode(stored.content, type=kind)
+    except FileNotFoundError:
+        return None
+    except msgspec.DecodeError as error:
+        raise HostError(f"{path} is damaged ({error}); restore it from a backup") from None

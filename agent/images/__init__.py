@@ -1,0 +1,1 @@
+"""Images on this node: the blob store, and the conversion of OCI images into what a VM boots."""

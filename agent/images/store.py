@@ -1,0 +1,191 @@
+"""Blobs on this node's disk, named by their SHA-256. A blob is there whole and verified, or not at all."""
+
+import asyncio
+import contextlib
+import errno
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
+from pathlib import Path
+
+from swarm.errors import HostError, IgniteError, InvalidInput
+from swarm.host.files import sync_directory
+from swarm.images import Blob
+
+_DIGEST = re.compile(r"sha256:([0-9a-f]{64})")
+_WRITE_BYTES = 1 << 20
+
+_Fingerprint = tuple[int, int, int, int]
+
+
+class DamagedBlob(IgniteError):
+    """The bytes are not the ones that the digest names."""
+
+
+class BlobStore:
+    def __init__(self, root: Path) -> None:
+        root = root.absolute()
+        self._blobs = root / "sha256"
+        self._unfinished = root / "unfinished"
+        self._verified: dict[str, _Fingerprint] = {}
+        with disk_errors(root):
+            for directory in (root, self._blobs, self._unfinished):
+                directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            sync_directory(root)
+            sync_directory(root.parent)
+
+    def path(self, digest: str) -> Path:
+        match = _DIGEST.fullmatch(digest)
+        if match is None:
+            raise InvalidInput(f"{digest[:100]!r} is not a digest: write sha256: and 64 lowercase hex digits")
+        return self._blobs / match[1]
+
+    def has(self, digest: str) -> bool:
+        return self.path(digest).is_file()
+
+    async def receive(self, blob: Blob, chunks: AsyncIterable[bytes]) -> None:
+        self.path(blob.digest)
+        async with self.workspace() as workspace:
+            draft = workspace / "blob"
+            received = await write_stream(draft, chunks, limit=blob.size)
+            if received is None:
+                raise DamagedBlob(
+                    f"{blob.digest} arrived with more than its {blob.size} bytes; fetch it again"
+                )
+            if received != blob:
+                raise DamagedBlob(
+                    f"{blob.digest} ({blob.size} bytes) arrived as {received.digest} ({received.size} bytes); "
+                    "fetch it again"
+                )
+            await self.adopt({blob.digest: draft})
+
+    async def verify(self, blob: Blob) -> bool:
+        """Whether the blob is here and intact. A damaged one is deleted, so that it is fetched again."""
+        return await asyncio.to_thread(self._verify, blob)
+
+    async def remove(self, digests: Iterable[str]) -> None:
+        await asyncio.to_thread(self._remove, list(digests))
+
+    async def remove_unfinished(self) -> None:
+        """Clears what a crash left. Call it before anything is received or loaded."""
+        await asyncio.to_thread(self._remove_unfinished)
+
+    @contextlib.asynccontextmanager
+    async def workspace(self) -> AsyncIterator[Path]:
+        """A temporary directory on the store's file system, for files that `adopt` may take."""
+        with disk_errors(self._unfinished):
+            directory = Path(tempfile.mkdtemp(dir=self._unfinished))
+        try:
+            yield directory
+        finally:
+            await asyncio.shield(asyncio.to_thread(shutil.rmtree, directory, ignore_errors=True))
+
+    async def adopt(self, files: Mapping[str, Path]) -> None:
+        """Moves files from a workspace into the store. The caller has hashed each to its digest."""
+        adoption = asyncio.ensure_future(asyncio.to_thread(self._adopt, files))
+        try:
+            await asyncio.shield(adoption)
+        except asyncio.CancelledError:
+            # The thread cannot be stopped, and would stop halfway if its workspace were removed under it.
+            await asyncio.gather(adoption, return_exceptions=True)
+            raise
+
+    def _adopt(self, files: Mapping[str, Path]) -> None:
+        with disk_errors(self._blobs):
+            # All are flushed before any is named, as flushing is where a full disk may show.
+            for draft in files.values():
+                with draft.open("rb") as file:
+                    os.fchmod(file.fileno(), 0o444)
+                    os.fsync(file.fileno())
+            for digest, draft in files.items():
+                # An intact copy stays: running VMs hold it open, so a new one would take the room twice.
+                if not self._verify(Blob(digest, draft.stat().st_size)):
+                    self._verified[digest] = _fingerprint(draft.replace(self.path(digest)).stat())
+            sync_directory(self._blobs)
+
+    def _verify(self, blob: Blob) -> bool:
+        path = self.path(blob.digest)
+        with disk_errors(self._blobs):
+            try:
+                status = path.stat()
+                if self._verified.get(blob.digest) != _fingerprint(status):
+                    if not _has_digest(path, blob.digest):
+                        if path.stat().st_ino == status.st_ino:  # else a good copy has just replaced it
+                            self._remove([blob.digest])
+                        return False
+                    self._verified[blob.digest] = _fingerprint(status)
+            except FileNotFoundError:
+                return False
+        return status.st_size == blob.size
+
+    def _remove(self, digests: list[str]) -> None:
+        paths = {digest: self.path(digest) for digest in digests}
+        with disk_errors(self._blobs):
+            for digest, path in paths.items():
+                self._verified.pop(digest, None)
+                path.unlink(missing_ok=True)
+            sync_directory(self._blobs)
+
+    def _remove_unfinished(self) -> None:
+        with disk_errors(self._unfinished):
+            for workspace in self._unfinished.iterdir():
+                shutil.rmtree(workspace)
+
+
+@contextlib.contextmanager
+def disk_errors(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise disk_full(directory) from None
+        raise HostError(f"cannot use {directory}: {error.strerror or error}; check its disk") from None
+
+
+def disk_full(directory: Path) -> HostError:
+    return HostError(f"the disk that holds {directory} is full; free some space and try again")
+
+
+async def write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
+    """Writes and hashes off the loop. Gives up with None as soon as more than `limit` bytes arrive."""
+    hasher = hashlib.sha256()
+
+    def append(data: bytearray) -> None:
+        # Opened anew each time, so that cancellation never closes a file under a thread that writes to it.
+        with disk_errors(path.parent), path.open("ab") as file:
+            file.write(data)
+        hasher.update(data)
+
+    size = 0
+    pending = bytearray()
+    async for chunk in chunks:
+        size += len(chunk)
+        if size > limit:
+            return None
+        pending += chunk
+        if len(pending) >= _WRITE_BYTES:
+            await asyncio.to_thread(append, pending)
+            pending = bytearray()
+    await asyncio.to_thread(append, pending)
+    return Blob(f"sha256:{hasher.hexdigest()}", size)
+
+
+def hash_file(path: Path) -> Blob:
+    with path.open("rb") as file:
+        return Blob(f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}", file.tell())
+
+
+def _has_digest(path: Path, digest: str) -> bool:
+    try:
+        return hash_file(path).digest == digest
+    except OSError as error:
+        if error.errno == errno.EIO:  # a bad sector is damage too
+            return False
+        raise
+
+
+def _fingerprint(status: os.stat_result) -> _Fingerprint:
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

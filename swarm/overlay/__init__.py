@@ -1,0 +1,1 @@
+"""The network between VMs: a WireGuard mesh, VXLAN inside it, addresses, DNS and published ports."""

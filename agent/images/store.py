@@ -50,15 +50,15 @@ class BlobStore:
         self.path(blob.digest)
         async with self.workspace() as workspace:
             draft = workspace / "blob"
-            received = await write_stream(draft, chunks, limit=blob.size)
+            received = await _write_stream(draft, chunks, limit=blob.size)
             if received is None:
                 raise DamagedBlob(
                     f"{blob.digest} arrived with more than its {blob.size} bytes; fetch it again"
                 )
             if received != blob:
                 raise DamagedBlob(
-                    f"{blob.digest} ({blob.size} bytes) arrived as {received.digest} ({received.size} bytes); "
-                    "fetch it again"
+                    f"{blob.digest} ({blob.size} bytes) arrived as {received.digest} "
+                    f"({received.size} bytes); fetch it again"
                 )
             await self.adopt({blob.digest: draft})
 
@@ -141,15 +141,15 @@ def disk_errors(directory: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise disk_full(directory) from None
+            raise _disk_full(directory) from None
         raise HostError(f"cannot use {directory}: {error.strerror or error}; check its disk") from None
 
 
-def disk_full(directory: Path) -> HostError:
+def _disk_full(directory: Path) -> HostError:
     return HostError(f"the disk that holds {directory} is full; free some space and try again")
 
 
-async def write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
+async def _write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
     """Writes and hashes off the loop. Gives up with None as soon as more than `limit` bytes arrive."""
     hasher = hashlib.sha256()
 

@@ -1,0 +1,28 @@
+"""What an archive may ask of a node. docs/images.md lists these; each lies well above real images."""
+
+GIB = 1 << 30
+MIB = 1 << 20
+
+# For one archive.
+ARCHIVE_BYTES = 256 * GIB  # once decompressed
+ARCHIVE_MEMBERS = 20_000
+IMAGES = 256
+INDEX_DEPTH = 8
+INDEX_ENTRIES = 10_000
+JSON_BYTES = 16 * MIB
+LOAD_SECONDS = 2 * 60 * 60
+MEMORY_BYTES = 4 * GIB  # for each of the two converting processes
+
+# For one image, all its layers together.
+LAYERS = 256  # Docker stops at 127
+ENTRIES = 2_000_000
+UNPACKED_BYTES = 128 * GIB
+RUN_CONFIG_BYTES = 256 * 1024  # the command and the environment go into the replicated log
+OWNERS = 65_535  # squashfs numbers its distinct uids and gids in 16 bits
+
+# For one entry. All but the first are Linux's own.
+TAR_HEADER_BYTES = MIB
+NAME_BYTES = 255
+PATH_BYTES = 4095
+SYMLINK_HOPS = 40
+XATTR_VALUE_BYTES = 65_536

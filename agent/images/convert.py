@@ -62,8 +62,7 @@ def _build_rootfs(archive: Archive, found: SourceImage, draft: Path) -> Blob:
         Layer(archive.path(layer.digest), diff_id)
         for layer, diff_id in zip(found.layers, diff_ids, strict=True)
     ]
-    tree = merge_layers(layers)
-    write_squashfs(draft, tree.root, merged_files(tree, layers))
+    write_squashfs(draft, merged_files(merge_layers(layers), layers))
     rootfs = hash_file(draft)
     draft.replace(archive.path(rootfs.digest))
     return rootfs

@@ -51,7 +51,7 @@ def merge_layers(layers: Sequence[Layer]) -> Tree:
 
 def merged_files(tree: Tree, layers: Sequence[Layer]) -> Iterator[MergedFile]:
     """Directories first, parents before children; last the regular files, in the order of their layers."""
-    owners = {tree.root.uid, tree.root.gid}
+    owners: set[int] = set()
     paths: dict[Inode, list[bytes]] = defaultdict(list)
     for path, inode in tree.walk():
         owners.update((inode.uid, inode.gid))

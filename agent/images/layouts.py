@@ -8,7 +8,7 @@ import msgspec
 
 from agent.images import limits, oci
 from agent.images.archive import NOT_AN_IMAGE, Archive
-from agent.images.tarstream import compression_of, shown
+from agent.images.tarstream import MAGIC_BYTES, compression_of, shown
 from swarm.errors import InvalidInput
 from swarm.images import Blob
 from swarm.references import normalize_reference
@@ -132,7 +132,7 @@ def _saved_image(archive: Archive, item: oci.SavedImage) -> SourceImage:
 def _saved_layer(archive: Archive, name: str) -> oci.Descriptor:
     blob = archive.member(name)
     with archive.path(blob.digest).open("rb") as file:
-        compression = compression_of(file.read(16))
+        compression = compression_of(file.read(MAGIC_BYTES))
     return _descriptor(f"{oci.LAYER}+{compression}" if compression else oci.LAYER, blob)
 
 

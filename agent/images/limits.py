@@ -18,7 +18,7 @@ LAYERS = 256  # Docker stops at 127
 ENTRIES = 2_000_000
 UNPACKED_BYTES = 128 * GIB
 RUN_CONFIG_BYTES = 256 * 1024  # the command and the environment go into the replicated log
-OWNERS = 65_535  # squashfs numbers its distinct uids and gids in 16 bits
+OWNERS = 65_000  # squashfs numbers its distinct uids and gids in 16 bits
 
 # For one entry. All but the first are Linux's own.
 TAR_HEADER_BYTES = MIB

@@ -11,20 +11,22 @@ from pathlib import Path
 
 from agent.images.layers import MergedFile
 from agent.images.lifetime import die_with_parent
+from agent.images.reroot import reroot
 from agent.images.tree import Inode, Kind
 from swarm.errors import HostError
 from swarm.host.tools import find_tool
 
 _MAX_PROCESSORS = 8
+_TOP = b"top/"  # holds the whole tree, until `reroot` makes it the root
 
 
-def write_squashfs(destination: Path, root: Inode, files: Iterable[MergedFile]) -> None:
+def write_squashfs(destination: Path, files: Iterable[MergedFile]) -> None:
     # In memory, so that a complaint about a full disk has somewhere to go.
     with os.fdopen(os.memfd_create("sqfstar"), "w+b") as log:
         with (
             contextlib.suppress(BrokenPipeError),  # its status and its log say why
             subprocess.Popen(
-                [find_tool("sqfstar"), *_options(root), destination],
+                [find_tool("sqfstar"), *_options(), destination],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -41,16 +43,15 @@ def write_squashfs(destination: Path, root: Inode, files: Iterable[MergedFile]) 
                 if os.strerror(number) in reason:
                     raise OSError(number, reason)
             raise HostError(f"sqfstar failed with status {process.returncode}: {reason}")
+    reroot(destination)
 
 
-def _options(root: Inode) -> list[str]:
+def _options() -> list[str]:
     return [
         # The guest decompresses, perhaps on an emulated CPU, and LZ4 asks the least of it.
         *("-comp", "lz4", "-Xhc"),
         *("-mkfs-time", "0"),
-        # sqfstar ignores a tar entry for the root, and by default makes it writable for all.
-        *("-root-mode", f"{root.mode:o}", "-root-time", str(root.mtime)),
-        *("-root-uid", str(root.uid), "-root-gid", str(root.gid)),
+        "-noI",  # `reroot` edits the inode table
         # Left alone, it takes a quarter of the machine's memory. Neither setting changes the result.
         *("-mem", "256M", "-processors", str(min(len(os.sched_getaffinity(0)), _MAX_PROCESSORS))),
         *("-exit-on-error", "-quiet", "-no-progress"),
@@ -61,11 +62,11 @@ def _tar(files: Iterable[MergedFile]) -> Iterator[bytes]:
     for (path, *other_paths), inode, content in files:
         if inode.xattrs:
             yield _xattr_header(inode.xattrs)
-        yield _header(path, inode)
+        yield _header(_TOP + path, inode)
         yield from content
         yield _padding(inode.size)
         for other_path in other_paths:
-            yield _header(other_path, Inode(Kind.HARD_LINK, inode.mode, target=path))
+            yield _header(_TOP + other_path, Inode(Kind.HARD_LINK, inode.mode, target=_TOP + path))
     yield bytes(2 * tarfile.BLOCKSIZE)
 
 

@@ -17,8 +17,9 @@ import zstandard
 from agent.images import limits
 from swarm.errors import InvalidInput
 
-CHUNK_BYTES = 1 << 18
+MAGIC_BYTES = 16  # enough for `compression_of`
 
+_CHUNK_BYTES = 1 << 18
 _MAGIC = {
     "gzip": re.compile(rb"\x1f\x8b\x08"),
     "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),  # a frame, or a skippable one
@@ -43,7 +44,9 @@ class TarStream:
         self._needs_end_marker = needs_end_marker
         self._limit = limit
         self._claimed = 0
-        self._plain = _PlainBytes(source, limit, padded=not needs_end_marker)
+        head = source.read(MAGIC_BYTES)
+        self._empty = not head
+        self._plain = _PlainBytes(_decompressed(head, source), limit, padded=not needs_end_marker)
 
     @property
     def digest(self) -> str:
@@ -72,17 +75,17 @@ class TarStream:
                 if self._claimed > self._limit:
                     raise _TooLarge
                 yield member, self._content(tar, member)
-            if self._needs_end_marker and self._plain.length == 0:
+            if self._needs_end_marker and self._empty:
                 raise InvalidInput(f"{self._subject} is empty; make one with `docker save`")
             if self._needs_end_marker and self._plain.tell() < tar.offset + tarfile.BLOCKSIZE:
                 raise EOFError
-            while self._plain.read(CHUNK_BYTES):  # checksums cover what follows the last member too
+            while self._plain.read(_CHUNK_BYTES):  # checksums cover what follows the last member too
                 pass
 
     def _content(self, tar: tarfile.TarFile, member: tarfile.TarInfo) -> Iterator[bytes]:
         with self._explaining_errors():
             if member.isreg() and (file := tar.extractfile(member)):
-                while chunk := file.read(CHUNK_BYTES):
+                while chunk := file.read(_CHUNK_BYTES):
                     yield chunk
 
     @contextlib.contextmanager
@@ -138,11 +141,11 @@ class _StrictHeader(tarfile.TarInfo):
 class _PlainBytes:
     """The decompressed data as tarfile needs it: hashed, bounded, and able to seek forwards."""
 
-    def __init__(self, source: IO[bytes], limit: int, *, padded: bool) -> None:
+    def __init__(self, source: io.BufferedIOBase, limit: int, *, padded: bool) -> None:
         self.hasher = hashlib.sha256()
         self.length = 0
         self.ended = False
-        self._source = _decompressed(source)
+        self._source = source
         self._limit = limit
         self._padded = padded
         self._position = 0
@@ -167,7 +170,7 @@ class _PlainBytes:
         if position < self._position:
             raise tarfile.ReadError("a header points backwards")
         while self._position < position:
-            if not self.read(min(position - self._position, CHUNK_BYTES)):
+            if not self.read(min(position - self._position, _CHUNK_BYTES)):
                 raise EOFError
 
     def tell(self) -> int:
@@ -193,9 +196,8 @@ class _Rejoined(io.RawIOBase):
         return len(data)
 
 
-def _decompressed(source: IO[bytes]) -> io.BufferedIOBase:
-    head = source.read(16)
-    whole = io.BufferedReader(_Rejoined(head, source), 1 << 16)
+def _decompressed(head: bytes, rest: IO[bytes]) -> io.BufferedIOBase:
+    whole = io.BufferedReader(_Rejoined(head, rest), 1 << 16)
     match compression_of(head):
         case "gzip":
             return gzip.GzipFile(fileobj=whole)

@@ -60,10 +60,6 @@ class Tree:
         self._layer = -1
         self._entries = 0
 
-    @property
-    def root(self) -> Inode:
-        return self._root.inode
-
     def apply(self, entries: Iterable[tuple[bytes, Inode]]) -> None:
         """Adds the next layer."""
         self._layer += 1
@@ -82,7 +78,8 @@ class Tree:
         _children(self._root).pop(_AUFS_LINKS, None)
 
     def walk(self) -> Iterator[tuple[bytes, Inode]]:
-        """Every path below the root, in a fixed order, each directory before what it holds."""
+        """Every path in a fixed order, each directory before what it holds. The root's path is empty."""
+        yield b"", self._root.inode
         pending = [(b"", self._root)]
         while pending:
             prefix, directory = pending.pop()

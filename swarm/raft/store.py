@@ -24,7 +24,7 @@ FILE_NAME = "log"
 _MAGIC = b"IGNRAFT\n"
 _FORMAT = 1
 _PREAMBLE = struct.Struct(">8sI")  # magic, format
-_HEADER = struct.Struct(">8sII")  # the file's marker, the body's length, its CRC-32
+_HEADER = struct.Struct(">8sII")  # the file's marker, the body's length, the CRC-32 of marker and body
 # Zeros are written ahead of the records. A write into them changes no metadata, which makes it
 # faster; and a file that lacks them has been cut short, which no crash does.
 _RESERVE = 256 * KIB
@@ -32,7 +32,7 @@ _RESERVE = 256 * KIB
 
 def _frame(marker: bytes, record: Record) -> bytes:
     body = msgspec.msgpack.encode(record)
-    return _HEADER.pack(marker, len(body), zlib.crc32(body)) + body
+    return _HEADER.pack(marker, len(body), zlib.crc32(body, zlib.crc32(marker))) + body
 
 
 def encode_file(state: Record) -> bytes:
@@ -62,7 +62,7 @@ def decode_file(content: bytes) -> tuple[Record, int]:
         if end > len(content):
             raise ValueError("it has been cut short")
         body = memoryview(content)[offset + _HEADER.size : end]
-        if not length or zlib.crc32(body) != checksum:
+        if not length or zlib.crc32(body, zlib.crc32(marker)) != checksum:
             break
         try:
             record = msgspec.msgpack.decode(body, type=Record)

@@ -68,3 +68,15 @@ class Loopback:
     async def close(self):
         for name in list(self.rafts):
             await self.stop(name)
+
+    async def answer_to(self, data, *, sender, receiver):
+        """Sends bytes from an address of our choice. Returns all that comes back before the hang-up."""
+        reader, writer = await asyncio.open_connection(self.addresses[receiver], PORT, local_addr=(sender, 0))
+        try:
+            writer.write(data)
+            async with asyncio.timeout(30):
+                return await reader.read()
+        except ConnectionError:
+            return b""
+        finally:
+            writer.close()

@@ -1,0 +1,14 @@
+/* The machine around the workload: drivers, file systems, clock and network. */
+#pragma once
+
+#include "wire.h"
+
+/* All that comes before the contract. It leaves nothing that is particular to one VM. */
+void system_start(void);
+bool system_apply_contract(Slice contract, Failure *failure);
+bool system_set_clock(uint64_t time_ns);
+bool network_configure(Slice contract, Failure *failure);
+
+/* Gives the /dev path of the device in a sysfs class whose attribute has this value. */
+bool await_device(const char *class, const char *attribute, const char *value, char *path, size_t size);
+bool make_directories(const char *path);

@@ -1,0 +1,120 @@
+"""One QEMU process. It outlives the agent, and its directory is all that is needed to find it again."""
+
+import asyncio
+import socket
+from collections.abc import AsyncGenerator
+from pathlib import Path
+from typing import Literal
+
+from agent.guest import GuestKernel
+from agent.qemu import incoming as destination
+from agent.qemu import logs
+from agent.qemu.disk_mirror import DiskProgress
+from agent.qemu.monitor import Monitor, MonitorLost
+from agent.qemu.outgoing import MemoryProgress, Outgoing
+from agent.qemu.process import GUEST_SOCKET, MONITOR_SOCKET, find_qemu, remove_files, start_qemu
+from agent.qemu.spec import MachineSpec, Vmm
+from swarm.errors import Conflict, HostError, Unavailable
+from swarm.host.processes import Process
+
+RunState = Literal["running", "paused", "incoming", "migrated"]
+_RUN_STATES: dict[str, RunState] = {"running": "running", "inmigrate": "incoming", "postmigrate": "migrated"}
+
+
+class Machine:
+    """Sockets given to the migration methods are duplicated: the caller still closes its own."""
+
+    def __init__(self, directory: Path, process: Process) -> None:
+        self.process = process
+        self.guest_socket = directory / GUEST_SOCKET
+        self._directory = directory
+        self._monitor = Monitor(directory / MONITOR_SOCKET)
+        self._outgoing = Outgoing(self._monitor, directory)
+        self._trimmer = asyncio.create_task(logs.keep_trimmed(directory))
+
+    @classmethod
+    async def launch(
+        cls, directory: Path, spec: MachineSpec, vmm: Vmm, kernel: GuestKernel, incoming: bool = False
+    ) -> "Machine":
+        """Returns once QEMU has made its devices. An `incoming` one stays paused, awaiting a migration."""
+        try:
+            machine = cls(directory, start_qemu(directory, spec, vmm, kernel, incoming))
+        except OSError as error:
+            raise HostError(f"cannot start QEMU in {directory}: {error.strerror}") from None
+        try:
+            await machine.run_state()
+        except BaseException as error:
+            await machine.kill()
+            complaint = machine.console_tail()
+            remove_files(directory)
+            if isinstance(error, MonitorLost):
+                raise HostError(f"the VM did not start: {complaint or error}") from None
+            raise
+        return machine
+
+    @classmethod
+    async def adopt(cls, directory: Path) -> "Machine | None":
+        process = await find_qemu(directory)
+        return None if process is None else cls(directory, process)
+
+    async def run_state(self) -> RunState:
+        return _RUN_STATES.get((await self._monitor.execute("query-status"))["status"], "paused")
+
+    async def resume(self) -> None:
+        # QEMU would take this as leave to start by itself the moment the state has arrived.
+        if await self.run_state() == "incoming":
+            raise Conflict("the VM cannot resume before its state has arrived")
+        await self._monitor.execute("cont")
+
+    async def wait(self) -> None:
+        """Returns once QEMU has exited."""
+        await self.process.wait()
+        await self.detach()
+
+    async def kill(self) -> None:
+        await self.process.kill()
+        await self.detach()
+
+    async def detach(self) -> None:
+        """Lets go of the VM, which keeps running."""
+        self._trimmer.cancel()
+        await self._outgoing.hang_up()
+        await self._monitor.close()
+
+    def console_tail(self) -> str:
+        """The last that the guest's kernel and QEMU said, on one line, for error messages."""
+        return logs.last_words(self._directory)
+
+    async def accept_disk(self, listener: socket.socket) -> None:
+        """Lets the first peer that connects to `listener` overwrite the writable disk."""
+        await destination.accept_disk(self._monitor, listener)
+
+    async def accept_memory(self, connected: socket.socket) -> None:
+        await destination.accept_memory(self._monitor, connected)
+
+    async def finish_incoming(self, timeout: float) -> None:
+        """Returns once the whole state is loaded. The VM stays paused until `resume`."""
+        try:
+            await destination.finish(self._monitor, timeout)
+        except MonitorLost as error:
+            raise Unavailable(f"the VM's state did not load: {self.console_tail() or error}") from None
+
+    def mirror_disk(self, connected: socket.socket) -> AsyncGenerator[DiskProgress, None]:
+        """Ends when the copy is in sync. From then on each write of the guest goes to both disks."""
+        return self._outgoing.mirror_disk(connected)
+
+    def send_memory(
+        self, connected: socket.socket, max_downtime_ms: int
+    ) -> AsyncGenerator[MemoryProgress, None]:
+        """Follows `mirror_disk`. Ends when all is sent, with the VM paused. The caller limits its time."""
+        return self._outgoing.send_memory(connected, max_downtime_ms)
+
+    @property
+    def paused_at(self) -> float | None:
+        """When the outgoing migration stopped the vCPUs, by `time.monotonic`."""
+        return self._monitor.events.paused_at
+
+    async def abort_outgoing(self) -> None:
+        """Undoes a migration at any point, whoever began it, and leaves the VM running."""
+        await self._outgoing.abort()
+        await self.resume()

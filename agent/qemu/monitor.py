@@ -1,0 +1,133 @@
+"""QEMU's control connection: commands with a time limit, and its events kept as state to wait on."""
+
+import asyncio
+import contextlib
+import dataclasses
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from qemu.qmp import ExecuteError, QMPClient, QMPError, Runstate
+
+from swarm.errors import HostError, Unavailable
+from swarm.host.sockets import short_socket_path
+
+COMMAND_TIMEOUT = 30.0
+
+
+class MonitorLost(Unavailable):
+    """QEMU has exited, or does not answer."""
+
+
+@dataclasses.dataclass
+class MigrationEvents:
+    """What QEMU has announced about the present migration."""
+
+    status: str = "none"
+    paused_at: float | None = None
+    mirror: Literal["copying", "in sync", "finished", "failed"] = "copying"
+    mirror_error: str = "it was cancelled"
+
+    def note(self, event: Any) -> None:
+        data = event.get("data", {})
+        match event["event"]:
+            case "MIGRATION":
+                self.status = data["status"]
+            case "STOP":
+                stamp = event["timestamp"]["seconds"] + event["timestamp"]["microseconds"] / 1e6
+                self.paused_at = time.monotonic() - max(0.0, time.time() - stamp)
+            case "BLOCK_JOB_READY":
+                self.mirror = "in sync"
+            case "BLOCK_JOB_COMPLETED" if "error" not in data:
+                self.mirror = "finished"
+            case "BLOCK_JOB_COMPLETED" | "BLOCK_JOB_CANCELLED":
+                self.mirror, self.mirror_error = "failed", data.get("error", self.mirror_error)
+
+
+class Monitor:
+    """Connects on first use, so that a QEMU that hangs can still be adopted and killed."""
+
+    def __init__(self, socket_path: Path) -> None:
+        self.events = MigrationEvents()
+        self._socket_path = socket_path
+        self._client: QMPClient | None = None
+        self._watcher: asyncio.Task[None] | None = None
+        self._connecting = asyncio.Lock()
+        self._passing_socket = asyncio.Lock()
+        self._changed = asyncio.Event()
+
+    async def execute(self, command: str, arguments: dict[str, Any] | None = None) -> Any:
+        return await self._execute(command, arguments, None)
+
+    async def pass_socket(self, name: str, passed: socket.socket) -> None:
+        """Gives QEMU its own copy, for one later command to use by name."""
+        async with self._passing_socket:
+            await self._execute("getfd", {"fdname": name}, passed)
+
+    async def enable(self, *capabilities: str) -> None:
+        states = [{"capability": capability, "state": True} for capability in capabilities]
+        await self.execute("migrate-set-capabilities", {"capabilities": states})
+
+    async def until(self, condition: Callable[[], bool]) -> None:
+        """Tests the condition after each event. The caller bounds the wait."""
+        while not condition():
+            if self._client is None or self._client.runstate != Runstate.RUNNING:
+                raise MonitorLost("QEMU has exited")
+            await self._changed.wait()
+
+    async def close(self) -> None:
+        client, self._client = self._client, None
+        if client is not None:
+            await _disconnect(client)
+        self._announce_change()
+
+    async def _execute(
+        self, command: str, arguments: dict[str, Any] | None, passed: socket.socket | None
+    ) -> Any:
+        try:
+            async with asyncio.timeout(COMMAND_TIMEOUT):
+                client = await self._connected()
+                if passed is not None:
+                    client.send_fd_scm(passed.fileno())
+                return await client.execute(command, arguments)
+        except ExecuteError as error:
+            raise HostError(f"QEMU refused {command}: {error}") from None
+        except TimeoutError:
+            raise MonitorLost(f"QEMU did not answer {command} within {COMMAND_TIMEOUT:g} s") from None
+        except (QMPError, OSError, EOFError):
+            raise MonitorLost("QEMU has exited") from None
+
+    async def _connected(self) -> QMPClient:
+        async with self._connecting:
+            if self._client is None or self._client.runstate != Runstate.RUNNING:
+                await self.close()
+                client = QMPClient()
+                client.events.event_filter = self._consume
+                with short_socket_path(self._socket_path) as address:
+                    await client.connect(address)
+                self._client = client
+                self._watcher = asyncio.create_task(self._watch(client))
+            return self._client
+
+    def _consume(self, event: Any) -> bool:
+        """Refuses every event, since the library would keep each accepted one for ever."""
+        self.events.note(event)
+        self._announce_change()
+        return False
+
+    def _announce_change(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    async def _watch(self, client: QMPClient) -> None:
+        while client.runstate == Runstate.RUNNING:
+            await client.runstate_changed()
+        self._announce_change()
+
+
+async def _disconnect(client: QMPClient) -> None:
+    # The library raises here whatever had ended the connection.
+    with contextlib.suppress(QMPError, OSError, EOFError):
+        await client.disconnect()

@@ -1,0 +1,181 @@
+"""The source's half of a migration."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from collections.abc import AsyncGenerator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from agent.qemu.disk_mirror import DiskMirror, DiskProgress
+from agent.qemu.monitor import COMMAND_TIMEOUT, MigrationEvents, Monitor
+from swarm.errors import Conflict, Unavailable
+
+_ENDED = ("completed", "failed", "cancelled")
+_PROGRESS_INTERVAL = 0.05
+_UNLIMITED_BANDWIDTH = 1 << 40
+# QEMU sends the last round holding its main lock. With no agent to hang up, only TCP can end that wait.
+_SILENT_PEER_TIMEOUT_MS = 20_000
+_NEAR_THE_END_BYTES = 32 << 20
+_SHORT_QUEUE_BYTES = 128 << 10  # Linux doubles it
+_TCP_INFO_MIN_RTT = struct.Struct("148xI")
+
+
+class MemoryProgress(msgspec.Struct, frozen=True):
+    round: int
+    sent_bytes: int
+    remaining_bytes: int
+    dirty_pages_per_second: int
+    bytes_per_second: int
+    expected_pause_ms: int
+
+
+def _progress(report: dict[str, Any]) -> MemoryProgress:
+    ram = report["ram"]
+    return MemoryProgress(
+        round=max(1, ram["dirty-sync-count"]),
+        sent_bytes=ram["transferred"],
+        remaining_bytes=ram["remaining"],
+        dirty_pages_per_second=ram["dirty-pages-rate"],
+        bytes_per_second=int(ram["mbps"] * 1e6 / 8),
+        expected_pause_ms=report.get("expected-downtime", report.get("downtime", 0)),
+    )
+
+
+def _tune(connected: socket.socket) -> None:
+    connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _SILENT_PEER_TIMEOUT_MS)
+    connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _SHORT_QUEUE_BYTES)
+
+
+def _shorten_queue(connected: socket.socket, bytes_per_second: int) -> None:
+    """QEMU counts queued bytes as sent, yet they lengthen the pause. A distant peer needs more in flight."""
+    info = connected.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_MIN_RTT.size)
+    (round_trip_us,) = _TCP_INFO_MIN_RTT.unpack(info)
+    in_flight = min(bytes_per_second * round_trip_us // 1_000_000, 1 << 30)
+    connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, max(_SHORT_QUEUE_BYTES, in_flight))
+
+
+class Outgoing:
+    def __init__(self, monitor: Monitor, directory: Path) -> None:
+        self._monitor = monitor
+        self._disk = DiskMirror(monitor, directory)
+        self._memory_socket: socket.socket | None = None
+        self._switchover: asyncio.Task[None] | None = None
+        self._begun = False
+        self._aborting = asyncio.Lock()
+
+    async def mirror_disk(self, connected: socket.socket) -> AsyncGenerator[DiskProgress, None]:
+        if self._begun:
+            raise Conflict("the VM is being migrated already; abort that first")
+        self._begun = True
+        self._monitor.events = MigrationEvents()
+        _tune(connected)
+        async with contextlib.aclosing(self._disk.copy(connected)) as reports:
+            async for report in reports:
+                yield report
+
+    async def send_memory(
+        self, connected: socket.socket, max_downtime_ms: int
+    ) -> AsyncGenerator[MemoryProgress, None]:
+        self._disk.check()
+        if self._monitor.events.mirror != "in sync" or self._switchover is not None:
+            raise Conflict("the VM's memory can only be sent once, after its disk is in sync")
+        stream = self._memory_socket = connected.dup()
+        _tune(stream)
+        await self._start(stream, max_downtime_ms)
+        # A task of its own, so that a slow reader of the progress cannot lengthen the pause.
+        switchover = self._switchover = asyncio.create_task(self._switch_over())
+        try:
+            while not switchover.done():
+                if progress := await self._look(stream):
+                    yield progress
+                await asyncio.wait([switchover], timeout=_PROGRESS_INTERVAL)
+            if switchover.cancelled():
+                raise Unavailable("the migration was aborted")
+            switchover.result()
+        except BaseException:
+            await self.hang_up()
+            raise
+        yield _progress(await self._monitor.execute("query-migrate"))
+
+    async def hang_up(self) -> None:
+        """Breaks both connections, which frees a QEMU that waits for a silent peer."""
+        stream, self._memory_socket = self._memory_socket, None
+        if stream is not None:
+            with stream, contextlib.suppress(OSError):
+                stream.shutdown(socket.SHUT_RDWR)
+        if switchover := self._switchover:
+            switchover.cancel()
+            await asyncio.gather(switchover, return_exceptions=True)
+        await self._disk.hang_up()
+
+    async def abort(self) -> None:
+        """Leaves the VM ready to resume. QEMU drops its throttle when a migration ends."""
+        async with self._aborting:
+            await self.hang_up()
+            try:
+                await self._cancel_migration()
+                await self._disk.remove()
+            except TimeoutError:
+                raise Unavailable(
+                    f"QEMU did not give up its migration within {COMMAND_TIMEOUT:g} s"
+                ) from None
+            self._monitor.events.mirror = "failed"
+            self._begun, self._switchover = False, None
+
+    async def _start(self, stream: socket.socket, max_downtime_ms: int) -> None:
+        await self._monitor.enable("events", "auto-converge", "pause-before-switchover")
+        parameters = {
+            "downtime-limit": max_downtime_ms,
+            "max-bandwidth": _UNLIMITED_BANDWIDTH,
+            # QEMU tightens the throttle every two seconds at best. Its default steps take too long.
+            "cpu-throttle-initial": 40,
+            "cpu-throttle-increment": 20,
+        }
+        await self._monitor.execute("migrate-set-parameters", parameters)
+        await self._monitor.pass_socket("memory", stream)
+        await self._monitor.execute("migrate", {"uri": "fd:memory"})
+
+    async def _look(self, stream: socket.socket) -> MemoryProgress | None:
+        if self._monitor.events.paused_at is not None:
+            return None  # a query would compete with the switchover
+        report = await self._monitor.execute("query-migrate")
+        if report.get("status") != "active":
+            return None
+        progress = _progress(report)
+        if progress.round > 1 or progress.remaining_bytes < _NEAR_THE_END_BYTES:
+            with contextlib.suppress(OSError):  # closed by an abort
+                _shorten_queue(stream, progress.bytes_per_second)
+        return progress
+
+    async def _switch_over(self) -> None:
+        monitor, events = self._monitor, self._monitor.events
+        await monitor.until(lambda: events.status in ("pre-switchover", *_ENDED) or events.mirror == "failed")
+        self._disk.check()
+        if events.status == "pre-switchover":
+            await self._disk.finish()
+            await monitor.execute("migrate-continue", {"state": "pre-switchover"})
+            await monitor.until(lambda: events.status in _ENDED)
+        if events.status != "completed":
+            reason = (await monitor.execute("query-migrate")).get("error-desc", events.status)
+            raise Unavailable(f"the copy of the VM's memory broke off: {reason}")
+        # Closed, not shut down: the last bytes may still be on their way.
+        if self._memory_socket is not None:
+            self._memory_socket.close()
+            self._memory_socket = None
+
+    async def _cancel_migration(self) -> None:
+        if (await self._monitor.execute("query-status"))["status"] == "inmigrate":
+            raise Conflict("the VM is arriving, not leaving")
+        await self._monitor.execute("migrate_cancel")
+        async with asyncio.timeout(COMMAND_TIMEOUT):
+            while True:
+                migration = (await self._monitor.execute("query-migrate")).get("status", "cancelled")
+                machine = (await self._monitor.execute("query-status"))["status"]
+                if migration in _ENDED and machine != "finish-migrate":
+                    return
+                await asyncio.sleep(0.005)

@@ -74,7 +74,10 @@ async def _run_converter(workspace: Path, chunks: AsyncIterable[bytes]) -> Outco
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         process.stdin.close()
-        await asyncio.gather(feeding, answer, process.wait(), return_exceptions=True)
+        # Awaiting the pipe collects its error, which asyncio would otherwise log as never retrieved.
+        await asyncio.gather(
+            feeding, answer, process.stdin.wait_closed(), process.wait(), return_exceptions=True
+        )
     if status != 0:
         raise HostError(f"the image converter ended with status {status}; see the agent's log and dmesg")
     return msgspec.msgpack.decode(encoded, type=Outcome)

@@ -49,7 +49,9 @@ def write_squashfs(destination: Path, files: Iterable[MergedFile]) -> None:
 def _options() -> list[str]:
     return [
         # The guest decompresses, perhaps on an emulated CPU, and LZ4 asks the least of it.
-        *("-comp", "lz4", "-Xhc"),
+        # Its high-compression mode would save a tenth of the size, for some thirty times the work here.
+        *("-comp", "lz4"),
+        "-no-duplicates",  # the search is quadratic in the number of files that share a size
         *("-mkfs-time", "0"),
         "-noI",  # `reroot` edits the inode table
         # Left alone, it takes a quarter of the machine's memory. Neither setting changes the result.

@@ -5,6 +5,7 @@ class IgniteError(Exception):
     """`code` is the stable name under which the error crosses the log, the wire and the API."""
 
     code = "failed"
+    exit_code: int | None = None  # set when a command in a guest could not be started
 
 
 class InvalidInput(IgniteError):

@@ -81,7 +81,7 @@ class Process(msgspec.Struct, frozen=True):
             finally:
                 loop.remove_reader(handle)
             with contextlib.suppress(ChildProcessError):
-                os.waitid(os.P_PIDFD, handle, os.WEXITED | os.WNOHANG)
+                os.waitid(os.P_PIDFD, handle, os.WEXITED | os.WNOHANG)  # noqa: ASYNC222
 
     async def kill(self, timeout: float = 30) -> None:
         self.send_signal(signal.SIGKILL)

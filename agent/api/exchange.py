@@ -1,0 +1,95 @@
+"""Reading requests and writing responses, the same way on every route."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import AsyncIterator, Mapping
+from typing import TypeVar
+
+import msgspec
+from aiohttp import web
+
+from swarm.api import END_STREAM, IDEMPOTENCY_HEADER, STALE_HEADER, STREAM_HEADER, Problem, StreamEnd
+from swarm.errors import IgniteError, InvalidInput, Unavailable
+from swarm.store import Store
+
+T = TypeVar("T")
+_STALE = web.RequestKey("stale", str)
+
+
+async def parse(request: web.Request, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode((await request.read()).removeprefix(b"\xef\xbb\xbf") or b"{}", type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InvalidInput(f"the request is not valid: {error}") from None
+
+
+def flag(request: web.Request, name: str) -> bool:
+    value = request.query.get(name, "false").lower()
+    if value not in ("1", "true", "0", "false"):
+        raise InvalidInput(f"{name} must be true or false, not {value[:40]!r}")
+    return value in ("1", "true")
+
+
+def request_id(request: web.Request) -> bytes:
+    """The same for each retry of a request that carries an idempotency key, on whichever node."""
+    if key := request.headers.get(IDEMPOTENCY_HEADER):
+        text = f"{request.method} {request.path} {key}"
+        return hashlib.sha256(text.encode(errors="surrogateescape")).digest()[:16]
+    return os.urandom(16)
+
+
+async def refresh_if_possible(request: web.Request, store: Store) -> None:
+    """Without quorum a read still answers, and says that it may be stale."""
+    try:
+        await store.refresh()
+    except Unavailable as error:
+        request[_STALE] = str(error)
+
+
+def _headers(request: web.Request) -> dict[str, str]:
+    return {STALE_HEADER: request[_STALE]} if _STALE in request else {}
+
+
+def reply(request: web.Request, content: object, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(content)
+    return web.Response(body=body, status=status, content_type="application/json", headers=_headers(request))
+
+
+def problem(error: IgniteError) -> Problem:
+    return Problem(error.code, str(error), error.exit_code)
+
+
+async def start_stream(
+    request: web.Request, content_type: str, headers: Mapping[str, str] | None = None
+) -> web.StreamResponse:
+    response = web.StreamResponse(
+        headers={"Content-Type": content_type, **_headers(request), **(headers or {})}
+    )
+    await response.prepare(request)
+    return response
+
+
+class OutputStream:
+    def __init__(self, response: web.StreamResponse) -> None:
+        self.response = response
+        self.exit_code: int | None = None
+
+    async def write(self, chunks: list[tuple[int, bytes]]) -> None:
+        if chunks:
+            await self.response.write(b"".join(STREAM_HEADER.pack(n, len(data)) + data for n, data in chunks))
+
+
+@contextlib.asynccontextmanager
+async def output_stream(
+    request: web.Request, headers: Mapping[str, str] | None = None
+) -> AsyncIterator[OutputStream]:
+    """The status has gone out before the work is done, so an error travels in the last frame."""
+    stream = OutputStream(await start_stream(request, "application/vnd.ignite.stream", headers))
+    with contextlib.suppress(ConnectionError):
+        try:
+            yield stream
+            end = StreamEnd(exit_code=stream.exit_code)
+        except IgniteError as error:
+            end = StreamEnd(error=problem(error))
+        await stream.write([(END_STREAM, msgspec.json.encode(end))])

@@ -1,0 +1,127 @@
+"""Builds the agent from its parts, runs it, and takes it apart again. VMs and tunnels stay."""
+
+import asyncio
+import contextlib
+import fcntl
+import logging
+import os
+import resource
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+
+from agent.api.execs import ExecRoutes
+from agent.api.images import ImageRoutes
+from agent.api.logs import LogRoutes
+from agent.api.server import check_socket_is_free, serving
+from agent.api.services import ServiceRoutes
+from agent.api.swarm import SwarmRoutes
+from agent.api.vms import VmRoutes
+from agent.config import Config
+from agent.dataplane import Dataplane
+from agent.doctor import check_privileges, examine_host
+from agent.guest import prepare_kernel
+from agent.identity import IdentityFile
+from agent.images.peers import ImageFetcher
+from agent.images.store import BlobStore
+from agent.leader import Leader
+from agent.membership import Membership
+from agent.peers import messages as peer_messages
+from agent.peers.client import Peers
+from agent.peers.listener import Conversations
+from agent.peers.owners import Owners
+from agent.peers.server import PeerServer
+from agent.ports import Ports
+from agent.qemu import detect_vmm
+from agent.vms.moves import Moves
+from agent.vms.resources import Host
+from agent.vms.supervisor import Supervisor
+from swarm.errors import HostError
+from swarm.overlay.network import Overlay
+from swarm.store import Store
+from swarm.tasks import first_of
+from swarm.teleport import messages as teleport_messages
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def _sole_user_of(directory: Path) -> Iterator[None]:
+    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with (directory / "lock").open("w") as lock:
+        try:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            raise HostError(
+                f"another agent is using {directory}; stop it, or set another --data-dir"
+            ) from None
+        yield
+
+
+async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
+    kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
+    vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
+    identity = IdentityFile(config.data_dir / "node.json")
+    blobs = BlobStore(config.data_dir / "images")
+    await blobs.remove_unfinished()
+
+    failure: asyncio.Future[None] = asyncio.Future()
+    store = Store(on_failure=lambda error: failure.set_exception(HostError(f"the Raft log failed: {error}")))
+    overlay = Overlay(config.data_dir / "overlay", identity.current.node_id[:8], config.network.resolvers)
+    dataplane = Dataplane(store, identity, overlay)
+    peers = Peers(store, dataplane)
+    images = ImageFetcher(store, blobs, peers)
+    supervisor = Supervisor(
+        store, Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images)
+    )
+    moves = Moves(store, peers, supervisor)
+    calls = Conversations(peer_messages.FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
+    arrivals = Conversations(teleport_messages.FRAMING, moves.receive)
+    peers.serve_locally = calls.serve
+    leader = Leader(store, peers, config.swarm.node_timeout)
+    ports = Ports(store, peers, leader, calls, arrivals)
+    membership = Membership(config, identity, store, dataplane, ports)
+    owners = Owners(store, peers)
+    routes = [
+        *SwarmRoutes(store, membership, lambda: examine_host(config)).routes(),
+        *ImageRoutes(store, blobs).routes(),
+        *ServiceRoutes(store).routes(),
+        *VmRoutes(store, owners).routes(),
+        *LogRoutes(store, owners).routes(),
+        *ExecRoutes(store, owners).routes(),
+    ]
+
+    for part in (overlay, store, supervisor, calls, arrivals, ports):
+        cleanup.push_async_callback(part.close)
+    await membership.start()
+    await supervisor.adopt_all()
+    await cleanup.enter_async_context(serving(config.socket, routes))
+    log.info("%s is serving %s: QEMU %s with %s", config.name, config.socket, vmm.version, vmm.accelerator)
+    await first_of(
+        store.keep_synced(),
+        dataplane.run(),
+        supervisor.run(),
+        leader.run(),
+        membership.keep_swarm_informed(),
+        asyncio.wait_for(failure, None),
+    )
+
+
+async def _until_signalled() -> None:
+    signalled = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, signalled.set)
+    await signalled.wait()
+    log.info("shutting down; VMs keep running")
+
+
+async def serve(config: Config) -> None:
+    if (privileges := check_privileges()).status != "ok":
+        raise HostError(f"{privileges.detail}; {privileges.remedy}")
+    os.umask(0o077)
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
+    check_socket_is_free(config.socket)
+    with _sole_user_of(config.data_dir):
+        async with contextlib.AsyncExitStack() as cleanup:
+            await first_of(_until_signalled(), _run(config, cleanup))

@@ -1,0 +1,102 @@
+"""While this node leads, it runs the decision functions and writes down what they decide."""
+
+import asyncio
+import itertools
+import logging
+import time
+
+from agent.peers.client import Peers
+from swarm.decisions import Decision
+from swarm.decisions.liveness import HEARTBEAT_INTERVAL, SUSPICION, Attendance, has_replicas, judge_nodes
+from swarm.decisions.replicas import keep_replicas
+from swarm.decisions.scheduler import schedule
+from swarm.decisions.voters import next_membership
+from swarm.errors import IgniteError
+from swarm.store import Store
+from swarm.tasks import first_of
+
+TURN_INTERVAL = 0.25
+DECISIONS_PER_TURN = 256
+log = logging.getLogger(__name__)
+
+
+class Leader:
+    def __init__(self, store: Store, peers: Peers, node_timeout: float) -> None:
+        self._store = store
+        self._peers = peers
+        self._node_timeout = node_timeout
+        self._attendance = Attendance(time.monotonic())
+
+    def heard_from(self, address: str) -> None:
+        if node_id := self._peers.node_at(address):
+            self._attendance.agent_heard(node_id, time.monotonic())
+            node = self._store.state.nodes.get(node_id)
+            if node and node.state == "down":
+                self._store.notify()
+
+    async def run(self) -> None:
+        store = self._store
+        while True:
+            await store.until(lambda: store.raft.status.is_leader and store.state.founded)
+            # Silence during the election says nothing about anyone.
+            self._attendance = Attendance(time.monotonic())
+            await first_of(self._until_deposed(), self._decide(), self._keep_voters(), self._probe_machines())
+
+    async def _until_deposed(self) -> None:
+        raft, term = self._store.raft, self._store.raft.status.term
+        await self._store.until(
+            lambda: self._store.raft is not raft or not raft.status.is_leader or raft.status.term != term
+        )
+
+    async def _decide(self) -> None:
+        async for _ in self._store.changes(TURN_INTERVAL):
+            state, now = self._store.state, time.monotonic()
+            self._attendance.take_turn(now)
+            self._attendance.agent_heard(self._store.node_id, now)
+            decisions = itertools.chain(
+                judge_nodes(state, self._attendance, now, self._node_timeout),
+                schedule(state),
+                keep_replicas(state, time.time()),
+            )
+            batch = list(itertools.islice(decisions, DECISIONS_PER_TURN))
+            if batch and not any(await asyncio.gather(*map(self._carry_out, batch))):
+                await asyncio.sleep(TURN_INTERVAL)  # a refusal is a change too; do not spin on it
+
+    async def _carry_out(self, decision: Decision) -> bool:
+        try:
+            await self._store.write(decision.command)
+        except IgniteError as error:
+            log.warning("gave up %s: %s", decision.reason, error)
+            return False
+        log.info("%s", decision.reason)
+        return True
+
+    async def _keep_voters(self) -> None:
+        store = self._store
+        async for _ in store.changes(TURN_INTERVAL):
+            status = store.raft.status
+            step = next_membership(
+                store.state, store.node_id, status.voters, status.learners, status.caught_up
+            )
+            if step is None:
+                continue
+            try:
+                await store.raft.change_members(step.voters, step.learners)
+                log.info("%d voters, %d learners: %s", len(step.voters), len(step.learners), step.reason)
+            except IgniteError as error:
+                log.debug("cannot change the voters yet: %s", error)
+                await asyncio.sleep(TURN_INTERVAL)
+
+    async def _probe_machines(self) -> None:
+        while True:
+            state, now = self._store.state, time.monotonic()
+            suspects = [
+                node_id
+                for node_id in state.nodes
+                if self._attendance.agent_silence(node_id, now) > SUSPICION and has_replicas(state, node_id)
+            ]
+            await asyncio.gather(asyncio.sleep(HEARTBEAT_INTERVAL), *map(self._probe, suspects))
+
+    async def _probe(self, node_id: str) -> None:
+        if await self._peers.machine_answers(node_id, timeout=1):
+            self._attendance.machine_heard(node_id, time.monotonic())

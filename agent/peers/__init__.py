@@ -1,0 +1,1 @@
+"""Calls from one agent to another, inside the tunnel."""

@@ -1,0 +1,71 @@
+"""Answers other agents' calls about this node's blobs and VMs."""
+
+from agent.images.peers import send_blob
+from agent.images.store import BlobStore
+from agent.peers import messages
+from agent.vms.exec import serve_exec
+from agent.vms.local import LocalVm
+from agent.vms.moves import Moves
+from agent.vms.supervisor import Supervisor
+from swarm.errors import InvalidInput, Unavailable
+from swarm.link import Link
+from swarm.store import Store
+from swarm.tasks import first_of
+
+REQUEST_TIMEOUT = 5
+
+
+class PeerServer:
+    def __init__(self, store: Store, blobs: BlobStore, supervisor: Supervisor, moves: Moves) -> None:
+        self._store = store
+        self._blobs = blobs
+        self._supervisor = supervisor
+        self._moves = moves
+
+    async def converse(self, link: Link) -> None:
+        request = await link.receive(REQUEST_TIMEOUT)
+        await link.send(messages.Accepted())
+        if isinstance(request, messages.GetBlob):
+            await send_blob(self._blobs, request.digest, link)
+        elif isinstance(request, messages.VmCall):
+            await self._catch_up(request.state_version)
+            await self._serve_vm(link, request)
+        else:
+            raise InvalidInput(f"{type(request).__name__} is not a call")
+
+    async def _catch_up(self, version: int) -> None:
+        store = self._store
+        if not await store.until_or_timeout(lambda: store.state.version >= version, REQUEST_TIMEOUT):
+            raise Unavailable(f"node {store.state.node_name(store.node_id)} is catching up; try again")
+
+    async def _serve_vm(self, link: Link, request: messages.VmCall) -> None:
+        if isinstance(request, messages.AwaitRemoval):
+            await self._supervisor.await_removal(request.vm_id)
+            await link.send(messages.Done())
+            return
+        local = await self._supervisor.find(request.vm_id)
+        match request:
+            case messages.ReadLog():
+                await first_of(_send_log(link, local, request), link.hung_up())
+            case messages.SignalVm():
+                await local.signal(request.signal)
+                await link.send(messages.Done())
+            case messages.AttachExec():
+                await serve_exec(link, local, request)
+            case messages.MoveVm():
+                await self._moves.send(link, local, request.destination)
+
+
+async def _send_log(link: Link, local: LocalVm, request: messages.ReadLog) -> None:
+    cursor, end = request.cursor, local.log.end
+    while request.follow or cursor < end:
+        was_complete = local.log.is_complete
+        cursor, records = await local.log.read(cursor)
+        if records:
+            await link.send(messages.LogRecords(cursor, records))
+            cursor += len(records)
+        elif was_complete or not request.follow:
+            break
+        else:
+            await local.log.wait_beyond(cursor)
+    await link.send(messages.Done())

@@ -1,0 +1,1 @@
+"""The VMs on this node."""

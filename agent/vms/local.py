@@ -1,0 +1,204 @@
+"""The life of one copy of a VM on this node, from whatever point the agent finds it at."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import time
+from typing import Literal
+
+from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output, StartFailed
+from agent.qemu import Machine
+from agent.vms import log as vm_log
+from agent.vms.contract import boot_contract, stop_signal
+from agent.vms.resources import Host, Intent, Resources
+from swarm.commands.vms import ReportVm
+from swarm.errors import Conflict, HostError, IgniteError, NotFound, Unavailable
+from swarm.records import Vm
+from swarm.store import Store
+from swarm.tasks import first_of
+
+BOOT_TIMEOUT = 180
+ATTACH_TIMEOUT = 5
+# After SIGKILL, the guest's init has this long to flush the disk before the VM is powered off.
+FLUSH_TIMEOUT = 10
+KILLED = 128 + signal.SIGKILL
+log = logging.getLogger(__name__)
+
+
+class LocalVm:
+    def __init__(self, store: Store, host: Host, intent: Intent) -> None:
+        self.resources = Resources(host, intent)
+        self.log = vm_log.VmLog(self.resources.directory)
+        self.name = intent.name
+        # While a teleport handles this copy, the supervisor leaves it alone.
+        self.in_transit = False
+        self._store = store
+        self._record: Vm | None = None
+        self._confirmed = asyncio.Event()
+        self._stop_requested = asyncio.Event()
+        self._guest: Guest | None = None
+        self._attached = asyncio.Event()
+
+    @property
+    def epoch(self) -> int:
+        return self.resources.intent.epoch
+
+    @property
+    def record(self) -> Vm:
+        if self._record is None:
+            raise Unavailable(f"the node of {self.name} is catching up with the swarm; try again")
+        return self._record
+
+    def confirm(self, record: Vm) -> None:
+        """Up-to-date state says that this copy is the VM."""
+        self._record = record
+        self._confirmed.set()
+        if record.desired == "stopped":
+            self._stop_requested.set()
+
+    async def guest(self) -> Guest:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(ATTACH_TIMEOUT):
+                await self._attached.wait()
+        if self.log.is_complete:
+            raise Conflict(f"{self.name} is not running")
+        if self._guest is None:
+            raise Unavailable(f"{self.name} does not answer yet; try again")
+        return self._guest
+
+    async def signal(self, number: int) -> None:
+        await (await self.guest()).signal(WORKLOAD, number)
+
+    async def live(self) -> None:
+        """Returns once the VM has ended and the log says so. Cancelling it leaves the VM running."""
+        ending: ReportVm | None
+        try:
+            ending = await self._run()
+        except (IgniteError, OSError) as error:
+            code = error.exit_code if isinstance(error, StartFailed) else None
+            log.warning("%s failed: %s", self.name, error)
+            ending = self._news("failed", code, str(error))
+        finally:
+            self._detach_guest()
+        await self._confirmed.wait()
+        await self.resources.power_off(keep_disk=self.record.replica is None)
+        self.log.complete()
+        self._attached.set()
+        if ending:
+            await self._report(ending)
+
+    def _detach_guest(self) -> None:
+        if self._guest:
+            self._guest.close()
+            self._guest = None
+
+    def _news(
+        self, state: Literal["running", "exited", "failed"], exit_code: int | None = None, reason: str = ""
+    ) -> ReportVm:
+        return ReportVm(
+            vm_id=self.resources.intent.vm_id,
+            node_id=self._store.node_id,
+            epoch=self.epoch,
+            state=state,
+            exit_code=exit_code,
+            reason=reason[:1000],
+        )
+
+    async def _report(self, news: ReportVm) -> None:
+        # A refusal means that the VM has been replaced or removed, which the supervisor acts on.
+        with contextlib.suppress(Conflict, NotFound):
+            await self._store.insist(news)
+
+    async def _run(self) -> ReportVm | None:
+        is_adopted = self.resources.machine is None
+        await self.resources.adopt()
+        machine = self.resources.machine
+        # A guest that is running needs nobody's permission to go on, and its output must keep flowing.
+        if machine is None or await machine.run_state() != "running":
+            await self._confirmed.wait()
+            if self.record.has_ended:
+                return None
+        if self.log.exit_code is None:
+            if machine and is_adopted:
+                await machine.abort_outgoing()  # the last agent may have died during a move
+            await first_of(self._host_workload(machine), self._stop_when_asked())
+        code = KILLED if self.log.exit_code is None else self.log.exit_code
+        log.info("%s exited with code %d", self.name, code)
+        return self._news("exited", code)
+
+    async def _host_workload(self, machine: Machine | None) -> None:
+        if machine is None:
+            machine = await self._boot()
+        try:
+            await first_of(self._serve(machine), machine.wait())
+        except GuestLost:
+            # The socket closes a moment before the process has ended and its last words are on disk.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(machine.wait(), 2)
+        if self.log.exit_code is None:
+            raise HostError(f"the VM died: {machine.console_tail() or 'QEMU was killed'}")
+
+    async def _boot(self) -> Machine:
+        vm = self.record
+        if vm.desired == "stopped":
+            await asyncio.Future()  # `_stop_when_asked` ends it
+        if vm.state == "running" and not self.resources.has_disk:
+            raise HostError("its disk is no longer on the node")
+        log.info("starting %s", self.name)
+        return await self.resources.launch(self._store.state, incoming=False)
+
+    async def _serve(self, machine: Machine) -> None:
+        guest = self._guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
+        if guest.booted:
+            await guest.set_clock()  # it stood still if the guest was paused
+        else:
+            await self._confirmed.wait()
+            await self.log.append(vm_log.encode([vm_log.Record(vm_log.BOOT, time.time_ns(), 0, b"")]))
+            await guest.boot(boot_contract(self._store.state, self.record))
+        self._attached.set()
+        await first_of(self._copy_output(guest), self._report_running())
+
+    async def _report_running(self) -> None:
+        await self._confirmed.wait()
+        if self.record.state == "starting":
+            await self._report(self._news("running"))
+        await asyncio.Future()
+
+    async def _copy_output(self, guest: Guest) -> None:
+        async with contextlib.aclosing(guest.output(WORKLOAD, self.log.guest_offset)) as batches:
+            async for batch in batches:
+                await self._append(vm_log.encode(map(_log_record, batch)))
+                guest.acknowledge(WORKLOAD, batch[-1].end)
+
+    async def _append(self, records: bytes) -> None:
+        """A full disk holds the output back in the guest; it does not end the VM."""
+        pause = 1
+        while True:
+            try:
+                return await self.log.append(records)
+            except OSError as error:
+                log.error("cannot write the log of %s: %s", self.name, error)
+                await asyncio.sleep(pause)
+                pause = min(30, pause * 2)
+
+    async def _stop_when_asked(self) -> None:
+        await self._stop_requested.wait()
+        if self.resources.machine:
+            log.info("stopping %s", self.name)
+            await self._signal_and_wait(stop_signal(self.resources.intent.image), self.record.stop_timeout)
+            await self._signal_and_wait(signal.SIGKILL, FLUSH_TIMEOUT)
+
+    async def _signal_and_wait(self, number: int, seconds: float) -> None:
+        """If the workload ends meanwhile, this is cancelled."""
+        with contextlib.suppress(TimeoutError, GuestLost):
+            async with asyncio.timeout(seconds):
+                await self._attached.wait()
+                await self.signal(number)
+                await asyncio.Future()
+
+
+def _log_record(item: Output | Exit) -> vm_log.Record:
+    if isinstance(item, Exit):
+        return vm_log.Record(vm_log.EXIT, 0, item.end, str(item.code).encode())
+    return vm_log.Record(item.stream, item.time_ns, item.end, item.data)

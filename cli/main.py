@@ -1,0 +1,86 @@
+"""The `ign` command: finds the subcommand, and turns every error into one line and an exit code."""
+
+import importlib
+import os
+import signal
+import sys
+
+import click
+
+from cli.output import complain
+from swarm.api import DEFAULT_SOCKET
+from swarm.errors import IgniteError
+
+# As in Docker: the command line was wrong, or `run` failed before the workload had a say.
+NOT_RUN = 125
+
+_MODULES = {
+    "doctor": "doctor",
+    "exec": "exec",
+    "images": "images",
+    "inspect": "inspect",
+    "lab": "lab",
+    "load": "images",
+    "logs": "vms",
+    "migrate": "migrate",
+    "node": "node",
+    "ps": "vms",
+    "rm": "vms",
+    "run": "run",
+    "service": "service",
+    "stop": "vms",
+    "swarm": "swarm",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        module = importlib.import_module(f"cli.commands.{_MODULES[cmd_name]}")
+        return next(c for c in vars(module).values() if isinstance(c, click.Command) and c.name == cmd_name)
+
+
+@click.group(
+    cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.option(
+    "-H", "--host", envvar="IGN_HOST", default=DEFAULT_SOCKET, help="The agent's socket [IGN_HOST]."
+)
+@click.version_option(package_name="ignite-swarm", message="ign %(version)s")
+@click.pass_context
+def ign(context: click.Context, host: str) -> None:
+    """Run OCI images as microVMs across a swarm of machines, and move them while they run."""
+    context.obj = host
+
+
+def _run() -> int:
+    try:
+        code = ign.main(prog_name="ign", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        return 0
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "ign"
+        complain(f"{error.format_message().rstrip('.')}; see `{command} --help`")
+        return NOT_RUN
+    except IgniteError as error:
+        complain(str(error))
+        return error.exit_code or 1
+    except (click.Abort, KeyboardInterrupt):
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again at exit
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        return 1
+    return code if isinstance(code, int) else 0
+
+
+def main() -> None:
+    sys.exit(_run())

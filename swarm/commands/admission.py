@@ -1,0 +1,40 @@
+"""What a new VM or service must get from the cluster: a name, ports, an image and an address."""
+
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from swarm.errors import Conflict, InvalidInput
+from swarm.lookup import find_image
+from swarm.overlay.addresses import next_free_address
+from swarm.records import DEFAULT_NETWORK, Attachment, Port, VmSpec
+from swarm.state import State
+
+
+def check_name_is_free(state: State, name: str) -> None:
+    if owner := state.name_owners.get(name.lower()):
+        kind, remove = ("service", "service rm") if owner in state.services else ("VM", "rm")
+        raise Conflict(f"the name {name} is taken by a {kind}; choose another, or `ign {remove} {name}`")
+
+
+def check_ports_are_free(state: State, ports: Sequence[Port]) -> None:
+    for port in ports:
+        if owner := state.port_owners.get(port.published):
+            raise Conflict(f"port {port.published} is already published by {owner}; choose another")
+        if any(node.facts.join_port == port.published for node in state.nodes.values()):
+            raise Conflict(f"port {port.published} is where nodes join the swarm; choose another")
+
+
+def pin_image(state: State, spec: VmSpec) -> VmSpec:
+    image = find_image(state, spec.image).image
+    if not (spec.command or image.config.entrypoint or image.config.cmd):
+        raise InvalidInput(f"image {spec.image} names no command; give one after the image's name")
+    return replace(spec, image_digest=image.digest)
+
+
+def take_address(state: State) -> Attachment:
+    """Changes the state, so it comes after every other check."""
+    network = state.networks[DEFAULT_NETWORK]
+    address = next_free_address(network, state.taken_addresses)
+    state.networks[network.name] = replace(network, last_address=address)
+    return Attachment(network=network.name, address=address)

@@ -1,0 +1,80 @@
+"""Services and the slots that their replicas fill."""
+
+from msgspec.structs import replace
+
+from swarm.commands.admission import check_name_is_free, check_ports_are_free, pin_image, take_address
+from swarm.commands.base import Command
+from swarm.errors import Conflict
+from swarm.lookup import find_service
+from swarm.records import Port, Replica, Service, Vm, VmSpec
+from swarm.state import State
+
+
+class CreateService(Command, frozen=True, kw_only=True):
+    service_id: str
+    name: str
+    spec: VmSpec
+    replicas: int
+    ports: tuple[Port, ...] = ()
+
+    def apply(self, state: State, now: float) -> None:
+        check_name_is_free(state, self.name)
+        if self.service_id in state.services:
+            raise Conflict(f"service {self.service_id[:12]} exists already")
+        check_ports_are_free(state, self.ports)
+        state.put_service(
+            Service(
+                id=self.service_id,
+                name=self.name,
+                created=now,
+                spec=pin_image(state, self.spec),
+                replicas=self.replicas,
+                ports=self.ports,
+            )
+        )
+
+
+class ScaleService(Command, frozen=True, kw_only=True):
+    service: str  # as the user typed it
+    replicas: int
+
+    def apply(self, state: State, now: float) -> None:
+        state.put_service(replace(find_service(state, self.service), replicas=self.replicas))
+
+
+class RemoveService(Command, frozen=True, kw_only=True):
+    """Frees the name and the ports at once. The leader then stops and removes the replicas."""
+
+    service: str  # as the user typed it
+
+    def apply(self, state: State, now: float) -> None:
+        state.drop_service(find_service(state, self.service).id)
+
+
+class CreateReplica(Command, frozen=True, kw_only=True):
+    vm_id: str
+    service_id: str
+    slot: int
+    failures: int = 0
+
+    def apply(self, state: State, now: float) -> None:
+        service = state.services.get(self.service_id)
+        if service is None or self.slot > service.replicas:
+            raise Conflict("the service no longer needs this replica")
+        name = f"{service.name}.{self.slot}"
+        if self.vm_id in state.vms or state.is_slot_filled(service.id, self.slot):
+            raise Conflict(f"{name} exists already")
+        replica = Replica(
+            service_id=service.id, service_name=service.name, slot=self.slot, failures=self.failures
+        )
+        state.put_vm(
+            Vm(
+                id=self.vm_id,
+                name=name,
+                created=now,
+                serial=state.version,
+                spec=service.spec,
+                attachments=(take_address(state),),
+                replica=replica,
+            )
+        )

@@ -1,0 +1,1 @@
+"""How a new node and a swarm prove themselves to each other."""

@@ -1,0 +1,54 @@
+"""From what a user typed to a record: a name, an id, or the start of an id, as in Docker."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import TypeVar
+
+from swarm.errors import InvalidInput, NotFound
+from swarm.records import Node, Service, StoredImage, Vm
+from swarm.references import normalize_reference
+from swarm.state import State
+
+R = TypeVar("R")
+
+
+def _by_prefix(table: Mapping[str, R], text: str, kind: str, remedy: str) -> R:
+    matches = [record for key, record in table.items() if text and key.startswith(text)]
+    if len(matches) > 1:
+        raise InvalidInput(f"{text!r} starts the ids of {len(matches)} {kind}s; type more of the id")
+    if not matches:
+        raise NotFound(f"no such {kind}: {text[:200]!r}; {remedy}")
+    return matches[0]
+
+
+def find_node(state: State, text: str) -> Node:
+    named = next((node for node in state.nodes.values() if node.name.lower() == text.lower()), None)
+    return named or _by_prefix(state.nodes, text, "node", "`ign node ls` lists them")
+
+
+def find_service(state: State, text: str) -> Service:
+    found = state.services.get(state.name_owners.get(text.lower(), text))
+    return found or _by_prefix(state.services, text, "service", "`ign service ls` lists them")
+
+
+def find_vm(state: State, text: str) -> Vm:
+    """A replica's name, such as web.1, means the newest VM of that slot."""
+    if found := state.vms.get(state.name_owners.get(text.lower(), text)):
+        return found
+    service_id = state.name_owners.get(text.rpartition(".")[0].lower(), "")
+    for vm in reversed(state.replicas_of(service_id)):
+        if vm.name.lower() == text.lower():
+            return vm
+    for vm in state.orphaned_replicas():
+        if vm.name.lower() == text.lower():
+            return vm
+    return _by_prefix(state.vms, text, "VM", "`ign ps -a` lists them")
+
+
+def find_image(state: State, text: str) -> StoredImage:
+    with contextlib.suppress(InvalidInput):
+        if digest := state.tags.get(normalize_reference(text)):
+            return state.images[digest]
+    by_id = {stored.image.id.removeprefix("sha256:"): stored for stored in state.images.values()}
+    remedy = "`ign images` lists them, and `ign load -i FILE` adds one"
+    return _by_prefix(by_id, text.removeprefix("sha256:"), "image", remedy)

@@ -1,0 +1,49 @@
+"""The control connection of a move. Disk and memory go over two connections of their own."""
+
+from typing import Any
+
+import msgspec
+
+from swarm.frames import Framing
+from swarm.link import Failure
+from swarm.teleport.compatibility import Platform
+
+
+class Message(msgspec.Struct, frozen=True, tag=True):
+    pass
+
+
+class Offer(Message, frozen=True):
+    vm_id: str
+    move_id: str
+    state_version: int  # at which the log holds the move, and so the VM's spec
+    platform: Platform
+
+
+class Accept(Message, frozen=True):
+    """The image is there and QEMU waits, paused."""
+
+    disk_port: int
+    memory_port: int
+
+
+class LogPart(Message, frozen=True):
+    cursor: int
+    records: bytes
+
+
+class AllSent(Message, frozen=True):
+    """The source is paused and has nothing more to send."""
+
+
+class Ready(Message, frozen=True):
+    """The destination has loaded everything, and stays paused until the log commits the move."""
+
+
+class Resumed(Message, frozen=True):
+    pass
+
+
+FRAMING: Framing[Any] = Framing(
+    "teleport", Offer | Accept | LogPart | AllSent | Ready | Resumed | Failure, version=1, max_size=4 << 20
+)

@@ -1,0 +1,89 @@
+"""The limits on what users may ask for, checked before a request reaches the log."""
+
+import re
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+
+from swarm.errors import InvalidInput
+from swarm.records import NodeFacts, Port, VmSpec
+
+MAX_REPLICAS = 30_000
+MAX_PORTS = 256
+MAX_VCPUS = 255
+MIN_MEMORY_MIB = 128
+MAX_MEMORY_MIB = 1 << 24
+MAX_PROCESS_BYTES = 120 * 1024
+MAX_STOP_TIMEOUT = 24 * 3600
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
+# Leaves room for ".30000" within the 63 characters of a host name.
+_SERVICE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,56}")
+
+
+def check_name(kind: str, name: str) -> None:
+    if not _NAME.fullmatch(name) or ".." in name or name.endswith("."):
+        raise InvalidInput(
+            f"invalid {kind} name {name[:80]!r}: use up to 63 letters, digits, '_', '-' and inner dots, "
+            "starting with a letter or digit"
+        )
+
+
+def check_vm_name(name: str) -> None:
+    check_name("VM", name)
+    if re.fullmatch(r"[^.]+\.[0-9]+", name):
+        raise InvalidInput(f"names like {name!r} are kept for the replicas of services; use '-' for the dot")
+
+
+def check_service_name(name: str) -> None:
+    if not _SERVICE_NAME.fullmatch(name):
+        raise InvalidInput(
+            f"invalid service name {name[:80]!r}: use up to 57 letters, digits, '_' and '-', "
+            "starting with a letter or digit"
+        )
+
+
+def check_range(what: str, value: int, lowest: int, highest: int) -> None:
+    if not lowest <= value <= highest:
+        raise InvalidInput(f"{what} must be between {lowest} and {highest}, not {value}")
+
+
+def check_process(command: Sequence[str], env: Sequence[str]) -> None:
+    for variable in env:
+        if variable.find("=") < 1:
+            raise InvalidInput(f"invalid environment variable {variable[:80]!r}: write NAME=VALUE")
+    words = [*command, *env]
+    if any("\0" in word for word in words):
+        raise InvalidInput("the command and the environment cannot hold a NUL character")
+    if sum(len(word.encode()) + 8 for word in words) > MAX_PROCESS_BYTES:
+        raise InvalidInput(f"the command and the environment exceed {MAX_PROCESS_BYTES // 1024} KiB together")
+
+
+def check_spec(spec: VmSpec) -> None:
+    check_range("the length of the image's name", len(spec.image), 1, 512)
+    check_range("--vcpu", spec.vcpus, 1, MAX_VCPUS)
+    check_range("--memory, in MiB,", spec.memory_mib, MIN_MEMORY_MIB, MAX_MEMORY_MIB)
+    check_process(spec.command, spec.env)
+
+
+def check_ports(ports: Sequence[Port]) -> None:
+    check_range("the number of published ports", len(ports), 0, MAX_PORTS)
+    seen = set()
+    for port in ports:
+        check_range("a published port", port.published, 1, 65535)
+        check_range("a target port", port.target, 1, 65535)
+        if port.published in seen:
+            raise InvalidInput(f"port {port.published} is published twice; keep one")
+        seen.add(port.published)
+
+
+def check_facts(facts: NodeFacts) -> None:
+    """Every node builds its tunnels from these, so one bad record would break them all."""
+    check_name("node", facts.name)
+    check_range("the join port", facts.join_port, 1, 65535)
+    check_range("the WireGuard port", facts.wireguard_port, 1, 65535)
+    try:
+        IPv4Address(facts.address)
+    except ValueError:
+        raise InvalidInput(f"{facts.address[:80]!r} is not an IPv4 address") from None
+    if not re.fullmatch(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", facts.public_key):
+        raise InvalidInput("the node's WireGuard key is malformed")

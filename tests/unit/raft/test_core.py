@@ -287,3 +287,36 @@ def test_impossible_messages_are_refused(receiver, message):
         tell(network, "A" if receiver == "B" else "B", receiver, message)
     network.crash("C")
     assert network.finish(network.propose("B", b"write")) == b"0"
+
+
+def follower_with_uncommitted_entries():
+    """B, alone, with three durable entries after the returned point, none known to be committed."""
+    network = Network("ABC").form("ABC")
+    status = network.status("B")
+    network.pause("A")
+    network.pause("C")
+    entries = [Entry(pack(Kind.COMMAND), status.applied + offset, status.term) for offset in (1, 2, 3)]
+    tell(network, "A", "B", Append(1, status.applied, status.term, 0, entries))
+    network.run(0.3)
+    return network, Point(status.applied, status.term)
+
+
+def test_an_overwritten_entry_on_disk_does_not_vouch_for_its_replacement():
+    (network, point), answers = follower_with_uncommitted_entries(), []
+    tell(network, "C", "B", Append(1, point.position, point.term, 0, []), terms_ahead=1)
+    network.run(0.3)
+    network.jam_disk("B")
+    network.tap = lambda _, __, envelope: answers.append(envelope.message)
+    replacement = Entry(pack(Kind.COMMAND), point.position + 1, point.term + 1)
+    tell(network, "C", "B", Append(2, point.position, point.term, 0, [replacement]))
+    network.run(0.3)
+    network.resume("B")
+    network.run(0.1)
+    assert answers == [Accepted(2, point.position), Accepted(2, point.position + 1)]
+
+
+def test_a_snapshot_does_not_drop_acknowledged_entries_after_it():
+    network, point = follower_with_uncommitted_entries()
+    tell(network, "A", "B", SnapshotChunk(2, Point(point.position + 1, point.term), 1, 0, b"\x90"))
+    network.run(0.3)
+    assert network.nodes["B"].disk.entries[-1].position == point.position + 3

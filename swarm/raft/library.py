@@ -5,7 +5,9 @@ applies it in order, and deposes a leader that has lost its majority. Its journa
 transfer, snapshots and membership changes can lose acknowledged writes, and never run.
 """
 
+import _socket
 import importlib.util
+import socket
 from collections.abc import Callable
 from random import Random
 from types import SimpleNamespace
@@ -21,6 +23,9 @@ from swarm.raft.contract import Tuning
 from swarm.raft.log import Log
 from swarm.raft.messages import RequestVote, Send, TakeOver, VoteGranted
 from swarm.raft.records import Entry, Kind, Vote, pack
+
+# Importing pysyncobj replaces this, for the whole process, with a function that only works on Windows.
+socket.inet_ntop = _socket.inet_ntop
 
 _PINNED_VERSION = "0.3.17"
 _FOLLOWER, _LEADER = 0, 2

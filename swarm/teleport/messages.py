@@ -40,10 +40,14 @@ class Ready(Message, frozen=True):
     """The destination has loaded everything, and stays paused until the log commits the move."""
 
 
+class Committed(Message, frozen=True):
+    """Only a hint to look at the log now."""
+
+
 class Resumed(Message, frozen=True):
     pass
 
 
 FRAMING: Framing[Any] = Framing(
-    "teleport", Offer | Accept | LogPart | AllSent | Ready | Resumed | Failure, version=1, max_size=4 << 20
+    "teleport", Offer | Accept | LogPart | AllSent | Ready | Committed | Resumed | Failure, version=1, max_size=4 << 20
 )

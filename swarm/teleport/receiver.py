@@ -6,14 +6,14 @@ import socket
 from collections.abc import Callable
 from typing import Protocol
 
-from swarm.errors import Conflict, Unavailable
+from swarm.errors import Conflict, IgniteError, Unavailable
 from swarm.frames import BrokenStream
 from swarm.link import Link
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import first_of
 from swarm.teleport.compatibility import Platform, check_compatible
-from swarm.teleport.messages import Accept, AllSent, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import Accept, AllSent, Committed, LogPart, Offer, Ready, Resumed
 from swarm.teleport.ownership import fail_if_called_off, force_decision, is_undecided, why_called_off
 
 OFFER_TIMEOUT = 10
@@ -98,8 +98,9 @@ class Receiver:
             await copy.append_log(message.cursor, message.records)
 
     async def _say_ready(self, vm_id: str, move_id: str) -> None:
-        """The source says nothing more. If it hangs up, its commit may or may not be on the way."""
-        with contextlib.suppress(BrokenStream):
+        """If the source hangs up, its commit may or may not be on the way."""
+        with contextlib.suppress(IgniteError):
             await self._link.send(Ready())
-            await self._link.hung_up()
+            await self._link.expect(Committed)
+            await self._store.refresh()
         await force_decision(self._store, vm_id, move_id)

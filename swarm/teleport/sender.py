@@ -16,7 +16,7 @@ from swarm.records import Move, Vm
 from swarm.store import Store
 from swarm.tasks import first_of
 from swarm.teleport.compatibility import Platform
-from swarm.teleport.messages import Accept, AllSent, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import Accept, AllSent, Committed, LogPart, Offer, Ready, Resumed
 from swarm.teleport.ownership import fail_if_called_off, force_decision, why_called_off
 from swarm.teleport.progress import DiskCopy, Moved, Phase, Progress, Round
 
@@ -165,6 +165,7 @@ class Sender:
 
     async def _await_resume(self, link: Link) -> None:
         try:
+            await link.send(Committed())
             await link.expect(Resumed, RESUME_TIMEOUT)
         except BrokenStream as error:
             raise Unavailable(

@@ -1,9 +1,19 @@
 """All that knows QEMU."""
 
-from agent.qemu.detection import detect_vmm
+from agent.qemu.detection import detect_vmm, qemu_version
 from agent.qemu.disk_mirror import DiskProgress
 from agent.qemu.machine import Machine, RunState
 from agent.qemu.outgoing import MemoryProgress
 from agent.qemu.spec import MachineSpec, Nic, Vmm
 
-__all__ = ["DiskProgress", "Machine", "MachineSpec", "MemoryProgress", "Nic", "RunState", "Vmm", "detect_vmm"]
+__all__ = [
+    "DiskProgress",
+    "Machine",
+    "MachineSpec",
+    "MemoryProgress",
+    "Nic",
+    "RunState",
+    "Vmm",
+    "detect_vmm",
+    "qemu_version",
+]

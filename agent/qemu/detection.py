@@ -30,7 +30,7 @@ class _Trial(msgspec.Struct):
     problem: str
 
 
-async def _qemu_version() -> tuple[str, str]:
+async def qemu_version() -> tuple[str, str]:
     """The version, and the whole banner, which also names the distribution's build."""
     banner = (await run_tool(QEMU, "--version")).decode(errors="replace").partition("\n")[0]
     version = re.search(r"version ((\d+)\.(\d+)\.\d+)", banner)
@@ -115,7 +115,7 @@ async def _try(trials: Path, banner: str, vmm: Vmm, kernel: GuestKernel, *, opti
 async def detect_vmm(
     cache: Path, kernel: GuestKernel, accelerator: Literal["auto", "kvm", "tcg"] = "auto"
 ) -> Vmm:
-    version, banner = await _qemu_version()
+    version, banner = await qemu_version()
     host_cpu, tsc_khz = await asyncio.to_thread(_host_cpu)
     trials = cache / "trials"
 

@@ -14,7 +14,8 @@ _MAX_SIZE = 256 << 10
 _KEPT_SIZE = 32 << 10
 _TRIM_INTERVAL = 5
 _QUOTED_LINES = 3
-_QUOTED_WIDTH = 250
+_QUOTED_WIDTH = 250  # from the end: QEMU repeats a whole option before it says what is wrong
+_SAID_AT_EVERY_BOOT = b"PCI: Fatal: No config space"  # a microvm has no PCI
 
 
 def _tail(path: Path) -> bytes:
@@ -27,7 +28,9 @@ def _tail(path: Path) -> bytes:
 
 
 def _telling_lines(path: Path) -> list[bytes]:
-    lines = [line.strip() for line in _tail(path).splitlines() if line.strip()]
+    lines = [
+        line.strip() for line in _tail(path).splitlines() if line.strip() and _SAID_AT_EVERY_BOOT not in line
+    ]
     # Both are followed by a dump of registers, which would hide them.
     verdicts = [line for line in lines if b"Kernel panic" in line or b"KVM internal error" in line]
     return verdicts[-1:] or lines[-_QUOTED_LINES:]
@@ -36,7 +39,7 @@ def _telling_lines(path: Path) -> list[bytes]:
 def last_words(directory: Path) -> str:
     """One printable line from the ends of both logs."""
     lines = _telling_lines(directory / CONSOLE_LOG) + _telling_lines(directory / QEMU_LOG)
-    return " | ".join(printable(line[:_QUOTED_WIDTH]) for line in lines)
+    return " | ".join(printable(line[-_QUOTED_WIDTH:]) for line in lines)
 
 
 def trim(path: Path) -> None:

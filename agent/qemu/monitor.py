@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import dataclasses
+import logging
 import socket
 import time
 from collections.abc import Callable
@@ -15,6 +16,9 @@ from swarm.errors import HostError, Unavailable
 from swarm.host.sockets import short_socket_path
 
 COMMAND_TIMEOUT = 30.0
+
+# The library logs as an error each failure that it also raises, such as a VM that has just ended.
+logging.getLogger("qemu.qmp").setLevel(logging.CRITICAL)
 
 
 class MonitorLost(Unavailable):
@@ -130,4 +134,4 @@ class Monitor:
 async def _disconnect(client: QMPClient) -> None:
     # The library raises here whatever had ended the connection.
     with contextlib.suppress(QMPError, OSError, EOFError):
-        await client.disconnect()
+        await asyncio.wait_for(client.disconnect(), COMMAND_TIMEOUT)

@@ -98,7 +98,8 @@ class Outgoing:
                 raise Unavailable("the migration was aborted")
             switchover.result()
         except BaseException:
-            await self.hang_up()
+            if self._switchover is switchover:  # an abandoned generator may be closed during a later move
+                await self.hang_up()
             raise
         yield _progress(await self._monitor.execute("query-migrate"))
 

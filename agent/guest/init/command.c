@@ -73,11 +73,12 @@ static bool resolve_identity(char *group, Identity *identity, Failure *failure) 
     const char *user = strsep(&group, ":");
     if (!find_user(*user ? user : "0", identity))
         return fail(failure, EXIT_SETUP_FAILED,
-                    "the image's /etc/passwd has no user \"%.100s\"; name one that it has, or a number", user);
+                    "the image's /etc/passwd has no user \"%.100s\"; name one it has, or a number", user);
     if (group && *group) {
         if (!find_group(group, &identity->gid))
             return fail(failure, EXIT_SETUP_FAILED,
-                        "the image's /etc/group has no group \"%.100s\"; name one that it has, or a number", group);
+                        "the image's /etc/group has no group \"%.100s\"; name one it has, or a number",
+                        group);
     } else if (identity->name) {
         add_memberships(identity);
     }
@@ -89,7 +90,8 @@ static bool assume_identity(const Identity *identity) {
     /* Opening /dev/stdout opens the pipe anew, which is checked against the pipe's owner. */
     struct stat status;
     for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
-        if (fstat(stream, &status) == 0 && S_ISFIFO(status.st_mode) && fchown(stream, identity->uid, identity->gid))
+        if (fstat(stream, &status) == 0 && S_ISFIFO(status.st_mode) &&
+            fchown(stream, identity->uid, identity->gid) < 0)
             return false;
     const gid_t *groups = (const void *)queue_front(&identity->groups);
     return setgroups(identity->groups.size / sizeof(gid_t), groups) == 0 && setgid(identity->gid) == 0 &&

@@ -73,7 +73,7 @@ static bool configure_interface(int control, int index, Slice interface, Failure
         !change(control, name, SIOCSIFADDR, address) || !change(control, name, SIOCSIFNETMASK, netmask) ||
         !bring_up(control, name))
         return fail_errno(failure, "cannot configure %s", name);
-    return add_routes(control, name, index, interface) || fail_errno(failure, "cannot route through %s", name);
+    return add_routes(control, name, index, interface) || fail_errno(failure, "cannot route via %s", name);
 }
 
 bool network_configure(Slice contract, Failure *failure) {

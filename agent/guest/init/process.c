@@ -31,8 +31,8 @@ Process *process_create(uint64_t id) {
     if (process_count == MAX_PROCESSES)
         return NULL;
     Process *process = allocated(malloc(sizeof *process));
-    *process = (Process){
-        .next = processes, .id = id, .report = -1, .input_pipe = -1, .streams = {{-1, SIZE_MAX}, {-1, SIZE_MAX}}};
+    *process = (Process){.next = processes, .id = id, .report = -1, .input_pipe = -1};
+    process->streams[0] = process->streams[1] = (OutputPipe){.pipe = -1, .allowance = SIZE_MAX};
     process_count++;
     return processes = process;
 }
@@ -100,8 +100,9 @@ static _Noreturn void run_child(const Process *process, Slice spec, const int *s
 
 void process_start(Process *process, Slice spec) {
     int streams[3] = {-1, -1, -1}, report = -1;
-    bool has_input = field_number(spec, TAG_STDIN) ? open_pipe(WRITE_END, &process->input_pipe, &streams[0])
-                                                   : (streams[0] = open("/dev/null", O_RDWR | O_CLOEXEC)) >= 0;
+    bool has_input = field_number(spec, TAG_STDIN)
+                         ? open_pipe(WRITE_END, &process->input_pipe, &streams[0])
+                         : (streams[0] = open("/dev/null", O_RDWR | O_CLOEXEC)) >= 0;
     bool plumbed = has_input && open_pipe(READ_END, &process->streams[0].pipe, &streams[1]) &&
                    open_pipe(READ_END, &process->streams[1].pipe, &streams[2]) &&
                    open_pipe(READ_END, &process->report, &report);

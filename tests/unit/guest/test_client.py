@@ -1,0 +1,95 @@
+"""The host's side against a guest that misbehaves, and against bad input."""
+
+import asyncio
+import contextlib
+
+import pytest
+
+from agent.guest import WORKLOAD, BootContract, Guest, GuestLost, ProcessSpec, StartFailed
+from agent.guest.wire import MAX_ANSWER_SIZE, FrameDecoder, Kind, Tag, encode_fields, encode_frame
+from swarm.errors import InvalidInput
+from swarm.host.sockets import short_socket_path
+
+
+def answer(number, *fields, kind=Kind.DONE):
+    return encode_frame(kind, encode_fields([(Tag.REQUEST, number), *fields]))
+
+
+@contextlib.asynccontextmanager
+async def scripted_guest(directory, respond):
+    async def serve(reader, writer):
+        decoder = FrameDecoder()
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            writer.write(b"half a frame" + answer(1, (Tag.BOOTED, 1)))
+            while chunk := await reader.read(65536):
+                for request in decoder.feed(chunk):
+                    number = request.number(Tag.REQUEST)
+                    writer.write(answer(number) if request.kind == Kind.HELLO else respond(number))
+
+    with short_socket_path(directory / "guest.sock") as address:
+        server = await asyncio.start_unix_server(serve, address)
+    async with server:
+        with contextlib.closing(await Guest.connect(directory / "guest.sock", 30)) as guest:
+            yield guest
+
+
+async def test_an_earlier_connections_leftovers_are_ignored(tmp_path):
+    async with scripted_guest(tmp_path, answer) as guest:
+        assert not guest.booted
+        await guest.set_clock()
+
+
+@pytest.mark.parametrize(
+    "respond",
+    [
+        lambda number: answer(number + 1000),
+        lambda number: b"noise\xc0",
+        lambda number: b"\xc0" * (MAX_ANSWER_SIZE + 1),
+        lambda number: answer(number, (Tag.DATA, bytes(2 * MAX_ANSWER_SIZE))),
+        lambda number: answer(number, (Tag.DATA, b"\xff" * 20)),
+        lambda number: answer(number, (Tag.OFFSET, 2**64 - 1), (Tag.DATA, b"\1")),
+    ],
+    ids=["unasked", "damaged", "empty frames", "too long", "not records", "offset overflows"],
+)
+async def test_a_guest_that_breaks_the_protocol_is_dropped(tmp_path, respond):
+    async with scripted_guest(tmp_path, respond) as guest:
+        with pytest.raises(GuestLost, match="the VM sent"):
+            await anext(guest.output(WORKLOAD, 0))
+        with pytest.raises(GuestLost):
+            await guest.set_clock()
+
+
+async def test_a_refusal_is_bounded(tmp_path):
+    def refuse(number):
+        return answer(number, (Tag.EXIT_CODE, 2**40), (Tag.TEXT, b"x" * 9000), kind=Kind.FAILED)
+
+    async with scripted_guest(tmp_path, refuse) as guest:
+        with pytest.raises(StartFailed) as failure:
+            await guest.start_exec(1, ProcessSpec(["true"]))
+    assert (failure.value.exit_code, len(str(failure.value))) == (125, 500)
+
+
+async def test_closing_fails_whoever_waits(tmp_path):
+    async with scripted_guest(tmp_path, lambda number: b"") as guest:
+        asyncio.get_running_loop().call_soon(guest.close)
+        with pytest.raises(GuestLost):
+            await guest.write_input(WORKLOAD, 0, b"x")
+
+
+@pytest.mark.parametrize(
+    ("contract", "cause"),
+    [
+        (BootContract("h", ProcessSpec([])), "no command"),
+        (BootContract("h", ProcessSpec(["a\0b"])), "NUL"),
+        (BootContract("h", ProcessSpec(["\ud800"])), "Unicode"),
+        (BootContract("h", ProcessSpec(["a"], ["NAME"])), "NAME=VALUE"),
+        (BootContract("h", ProcessSpec(["a" * (1 << 20)])), "exceed"),
+        (BootContract("h\n1.2.3.4 bank", ProcessSpec(["a"])), "host name"),
+        (BootContract("h" * 65, ProcessSpec(["a"])), "host name"),
+    ],
+)
+async def test_a_bad_contract_is_refused_and_the_connection_lives(tmp_path, contract, cause):
+    async with scripted_guest(tmp_path, answer) as guest:
+        with pytest.raises(InvalidInput, match=cause):
+            await guest.boot(contract)
+        await guest.set_clock()

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 
 from cli.output import printable
@@ -9,19 +10,37 @@ from cli.output import printable
 MAX_LINES = 30
 
 
+class _PlainLines:
+    def __init__(self, interval: float) -> None:
+        self._interval = interval
+        self._printed: dict[str, str] = {}
+        self._latest: Mapping[str, str] = {}
+        self._next_print = 0.0
+
+    def show(self, lines: Mapping[str, str]) -> None:
+        if lines.keys() != self._latest.keys() and self._interval:
+            self.flush()  # the last word of the lines that are finished
+        self._latest = dict(lines)
+        if time.monotonic() >= self._next_print:
+            self.flush()
+
+    def flush(self) -> None:
+        self._next_print = time.monotonic() + self._interval
+        for name, text in self._latest.items():
+            if self._printed.get(name) != text:
+                self._printed[name] = text
+                print(printable(f"{name}: {text}"), file=sys.stderr)
+
+
 @contextlib.contextmanager
-def live_lines() -> Iterator[Callable[[Mapping[str, str]], None]]:
+def live_lines(pipe_interval: float = 0) -> Iterator[Callable[[Mapping[str, str]], None]]:
     """Yields a function that shows the present text of each named line."""
     if not sys.stderr.isatty():
-        printed: dict[str, str] = {}
-
-        def print_changes(lines: Mapping[str, str]) -> None:
-            for name, text in lines.items():
-                if printed.get(name) != text:
-                    printed[name] = text
-                    print(printable(f"{name}: {text}"), file=sys.stderr)
-
-        yield print_changes
+        plain = _PlainLines(pipe_interval)
+        try:
+            yield plain.show
+        finally:
+            plain.flush()
         return
 
     from rich.console import Console

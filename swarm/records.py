@@ -141,6 +141,11 @@ class Vm(Record, frozen=True, kw_only=True):
     finished: float | None = None
 
     @property
+    def hostname(self) -> str:
+        """As in Docker. A name like web.1 would make resolvers take "1" for a search domain."""
+        return self.id[:12]
+
+    @property
     def has_ended(self) -> bool:
         return self.state in ("exited", "failed", "lost")
 

@@ -53,6 +53,7 @@ def _segment(state: State, network: Network, roster: Roster, node_id: str) -> Se
             endpoints.append(
                 Endpoint(attachment.address, None if vm.node_id == node_id else hosts[vm.node_id])
             )
+            names.setdefault(vm.hostname, [attachment.address])
             if vm.replica and vm.replica.service_id not in state.services:
                 continue  # a new service may have the name by now
             names[vm.name.lower()] = [attachment.address]

@@ -57,7 +57,7 @@ def boot_contract(state: State, vm: Vm) -> BootContract:
         on_link=(str(node_ranges(state.cluster.node_subnet)[1]),),
     )
     return BootContract(
-        hostname=vm.name,
+        hostname=vm.hostname,
         process=workload_process(state.images[vm.spec.image_digest].image.config, vm.spec),
         interfaces=(interface,),
         nameserver=gateway(network),

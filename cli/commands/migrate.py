@@ -21,7 +21,7 @@ def _line(event: Progress) -> dict[str, str]:
             return {
                 f"round {event.round}": f"{size(event.sent_bytes)} sent, {size(event.remaining_bytes)} left, "
                 f"{size(event.bytes_per_second)}/s, {event.dirty_pages_per_second} pages dirtied a second, "
-                f"pause {event.expected_pause_ms:.0f} ms"
+                f"expected pause {event.expected_pause_ms:.0f} ms"
             }
 
 
@@ -41,7 +41,7 @@ def migrate(words: tuple[str, ...], to: str, as_json: bool) -> None:
         raise click.UsageError("name one VM")
     path = f"/vms/{segment(words[-1])}/migrate"
     lines: dict[str, str] = {}
-    with agent().request("POST", path, MigrateRequest(to=to), timeout=None) as response, live_lines() as show:
+    with agent().request("POST", path, MigrateRequest(to=to), timeout=None) as response, live_lines(pipe_interval=1) as show:
         while not isinstance(event := response.json_line(_EVENTS), Moved):
             if isinstance(event, Problem):
                 raise error_of(event)

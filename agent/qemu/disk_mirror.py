@@ -59,13 +59,15 @@ class DiskMirror:
             raise Unavailable(f"the copy of the VM's disk broke off: {self._monitor.events.mirror_error}")
 
     async def finish(self) -> None:
-        """With the VM paused: returns once the destination has every write on its disk."""
+        """With the VM paused: returns once the destination has every write on its disk.
+
+        The NBD node stays until an abort or QEMU's end, since removing it would lengthen the pause.
+        """
         self.check()
         # Cancelling a mirror that is in sync completes it, and leaves the VM on its own disk.
         await self._monitor.execute("block-job-cancel", {"device": _JOB})
         await self._monitor.until(lambda: self._monitor.events.mirror != "in sync")
         self.check()
-        await self._monitor.execute("blockdev-del", {"node-name": _TARGET_NODE})
 
     async def hang_up(self) -> None:
         relay, self._relay = self._relay, None

@@ -62,7 +62,7 @@ class Machine:
 
     async def resume(self) -> None:
         # QEMU would take this as leave to start by itself the moment the state has arrived.
-        if await self.run_state() == "incoming":
+        if self._monitor.events.status != "completed" and await self.run_state() == "incoming":
             raise Conflict("the VM cannot resume before its state has arrived")
         await self._monitor.execute("cont")
 

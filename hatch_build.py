@@ -22,7 +22,7 @@ def compile_init() -> None:
         draft.replace(GUEST / "ignite-init")
 
 
-class InitBuildHook(BuildHookInterface):
+class InitBuildHook(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         compile_init()
         build_data["pure_python"] = False

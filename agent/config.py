@@ -38,6 +38,7 @@ class VmConfig(_Section, frozen=True, kw_only=True):
     kernel: Path | None = None
     kernel_modules: Path | None = None
     accelerator: Literal["auto", "kvm", "tcg"] = "auto"
+    hidden_cpu_features: tuple[str, ...] = ()
     total_memory_mib: Annotated[int, msgspec.Meta(ge=0, le=1 << 40)] | None = None
 
 

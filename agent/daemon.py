@@ -13,6 +13,8 @@ from pathlib import Path
 from agent.api.execs import ExecRoutes
 from agent.api.images import ImageRoutes
 from agent.api.logs import LogRoutes
+from agent.api.moves import MoveRoutes
+from agent.api.nodes import NodeRoutes
 from agent.api.server import check_socket_is_free, serving
 from agent.api.services import ServiceRoutes
 from agent.api.swarm import SwarmRoutes
@@ -24,19 +26,21 @@ from agent.guest import prepare_kernel
 from agent.identity import IdentityFile
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore
-from agent.leader import Leader
-from agent.membership import Membership
+from agent.membership.ports import Ports
+from agent.membership.seat import Seat
+from agent.membership.upkeep import Upkeep
 from agent.peers import messages as peer_messages
 from agent.peers.client import Peers
 from agent.peers.listener import Conversations
 from agent.peers.owners import Owners
 from agent.peers.server import PeerServer
-from agent.ports import Ports
 from agent.qemu import detect_vmm
 from agent.vms.moves import Moves
+from agent.vms.platform import offered_platform
 from agent.vms.resources import Host
 from agent.vms.supervisor import Supervisor
 from swarm.errors import HostError
+from swarm.leader import Leader
 from swarm.overlay.network import Overlay
 from swarm.store import Store
 from swarm.tasks import first_of
@@ -61,29 +65,31 @@ def _sole_user_of(directory: Path) -> Iterator[None]:
 async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
     vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
+    platform = offered_platform(vmm, config.vm.hidden_cpu_features)
     identity = IdentityFile(config.data_dir / "node.json")
     blobs = BlobStore(config.data_dir / "images")
     await blobs.remove_unfinished()
 
-    failure: asyncio.Future[None] = asyncio.Future()
-    store = Store(on_failure=lambda error: failure.set_exception(HostError(f"the Raft log failed: {error}")))
-    overlay = Overlay(config.data_dir / "overlay", identity.current.node_id[:8], config.network.resolvers)
+    store = Store()
+    overlay = Overlay(config.data_dir / "overlay", identity.current.tag, config.network.resolvers)
     dataplane = Dataplane(store, identity, overlay)
     peers = Peers(store, dataplane)
     images = ImageFetcher(store, blobs, peers)
     supervisor = Supervisor(
-        store, Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images)
+        store, Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images, platform)
     )
     moves = Moves(store, peers, supervisor)
     calls = Conversations(peer_messages.FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
     arrivals = Conversations(teleport_messages.FRAMING, moves.receive)
     peers.serve_locally = calls.serve
-    leader = Leader(store, peers, config.swarm.node_timeout)
-    ports = Ports(store, peers, leader, calls, arrivals)
-    membership = Membership(config, identity, store, dataplane, ports)
+    leader = Leader(store, peers.machine_answers, config.swarm.node_timeout)
+    ports = Ports(config.network.join_port, store, peers, leader, calls, arrivals)
+    seat = Seat(config, identity, store, dataplane, ports, blobs)
     owners = Owners(store, peers)
     routes = [
-        *SwarmRoutes(store, membership, lambda: examine_host(config)).routes(),
+        *SwarmRoutes(seat, blobs, images, lambda: examine_host(config)).routes(),
+        *NodeRoutes(store).routes(),
+        *MoveRoutes(store, peers).routes(),
         *ImageRoutes(store, blobs).routes(),
         *ServiceRoutes(store).routes(),
         *VmRoutes(store, owners).routes(),
@@ -91,9 +97,9 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         *ExecRoutes(store, owners).routes(),
     ]
 
-    for part in (overlay, store, supervisor, calls, arrivals, ports):
+    for part in (overlay, store, supervisor, moves, calls, arrivals, ports):
         cleanup.push_async_callback(part.close)
-    await membership.start()
+    await seat.start()
     await supervisor.adopt_all()
     await cleanup.enter_async_context(serving(config.socket, routes))
     log.info("%s is serving %s: QEMU %s with %s", config.name, config.socket, vmm.version, vmm.accelerator)
@@ -102,8 +108,8 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         dataplane.run(),
         supervisor.run(),
         leader.run(),
-        membership.keep_swarm_informed(),
-        asyncio.wait_for(failure, None),
+        moves.run(),
+        Upkeep(seat, platform).run(),
     )
 
 

@@ -3,6 +3,8 @@
 import asyncio
 import logging
 
+from msgspec.structs import replace
+
 from agent.identity import IdentityFile
 from swarm.errors import IgniteError
 from swarm.overlay.network import Overlay
@@ -20,6 +22,7 @@ class Dataplane:
         self.overlay = overlay
         self.peer_addresses: dict[str, str] = {}
         self.peer_ids: dict[str, str] = {}
+        self.is_frozen = False  # without a log there is no plan, and the network is best left as it is
         self._store = store
         self._identity = identity
         self._applied: Plan | None = None
@@ -34,18 +37,25 @@ class Dataplane:
 
     async def reconcile(self) -> None:
         async with self.lock:
+            if self.is_frozen:
+                return
             identity, state, roster = self._identity.current, self._store.state, self.roster()
+            if identity.node_id not in roster.members:
+                return  # it has been removed, and is about to start a cluster of its own
             in_swarm = identity.roster is not None or state.cluster.is_swarm
             plan = plan_network(state, roster, identity.node_id, identity.private_key if in_swarm else None)
+            if self._applied and state.version < roster.version:
+                # While it replays the log, the past is no better a guide than what the VMs have now.
+                plan = replace(plan, segments=self._applied.segments, ports=self._applied.ports)
             if plan != self._applied:
                 self._applied = None
                 await self.overlay.apply(plan)
                 self._applied = plan
-            if in_swarm and (identity.roster is None or roster.members != identity.roster.members):
-                await self._identity.update(roster=roster)
             self.peer_addresses = roster.tunnel_addresses()
             self.peer_ids = {address: node_id for node_id, address in self.peer_addresses.items()}
             self._store.raft.set_peers(self.peer_addresses)
+            if in_swarm and (identity.roster is None or roster.members != identity.roster.members):
+                await self._identity.update(roster=roster)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()

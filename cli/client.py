@@ -145,6 +145,14 @@ class Response:
                 return decoder.decode(line)
             raise ConnectionResetError
 
+    def parts(self) -> Iterator[bytes]:
+        while True:
+            with _agent_errors():
+                part = self._response.read(1 << 20)
+            if not part:
+                return
+            yield part
+
     def exactly(self, size: int) -> bytes:
         with _agent_errors():
             if len(data := self._response.read(size)) == size:

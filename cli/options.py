@@ -17,7 +17,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 STOP_AT_ARGUMENT = {"allow_interspersed_args": False}
 
 _DEFAULTS = VmSpec(image="")
-_MEMORY = re.compile(r"([0-9]{1,18}(?:\.[0-9]{1,9})?) ?(?:([kmgt])(?:i?b)?|(b))?", re.IGNORECASE | re.ASCII)
+_NUMBER = r"([0-9]{1,18}(?:\.[0-9]{1,9})?)"
+_MEMORY = re.compile(rf"{_NUMBER} ?(?:([kmgt])(?:i?b)?|(b))?", re.IGNORECASE | re.ASCII)
+_BANDWIDTH = re.compile(rf"{_NUMBER} ?([kmgt])?(?:(bit|bps)|i?b)?(?:/s)?", re.IGNORECASE | re.ASCII)
+_DURATION_PART = rf"{_NUMBER}(ms|s|m|h)"
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
 # Docker reads a bare number as bytes and refuses less than this, which leaves smaller ones free to mean MiB.
 _FEWEST_BYTES = 6 << 20
 _PORT = re.compile(r"([0-9]{1,5}):([0-9]{1,5})(?:/tcp)?", re.IGNORECASE)
@@ -32,6 +36,26 @@ def parse_memory(text: str) -> int:
     if not unit:
         unit = "m" if number < _FEWEST_BYTES else "b"
     return -(-int(number * 1024 ** "bkmgt".index(unit)) // (1 << 20))
+
+
+def parse_bandwidth(text: str) -> int:
+    """In bytes a second."""
+    match = _BANDWIDTH.fullmatch(text.strip())
+    if match is None:
+        raise InvalidInput(
+            f"invalid --bandwidth {text!r}: write bytes a second, such as 50m, or bits, as 100mbit"
+        )
+    power = " kmgt".index((match[2] or " ").lower())
+    return int(Decimal(match[1]) * 1000**power / 8 if match[3] else Decimal(match[1]) * 1024**power)
+
+
+def parse_duration(flag: str, text: str, bare_unit: str) -> float:
+    """In seconds, from Docker's form: 300ms, 1m30s. A bare number is in `bare_unit`."""
+    text = text.strip()
+    whole = text + bare_unit if re.fullmatch(_NUMBER, text) else text
+    if not re.fullmatch(f"(?:{_DURATION_PART}){{1,4}}", whole):
+        raise InvalidInput(f"invalid {flag} {text!r}: write a time such as 300ms, 90s or 1m30s")
+    return sum(float(number) * _SECONDS[unit] for number, unit in re.findall(_DURATION_PART, whole))
 
 
 def parse_port(text: str) -> Port:

@@ -1,11 +1,28 @@
-"""A guest's output, from the agent's framing to this process's own streams."""
+"""Streams of bytes between the agent and this process's own files."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 import msgspec
 
 from cli.client import Client, Response, error_of, segment
 from swarm.api import END_STREAM, STREAM_HEADER, StreamEnd
+from swarm.errors import InvalidInput
+
+
+@contextlib.contextmanager
+def upload(path: Path | None) -> Iterator[Iterator[bytes]]:
+    """The parts of a file, or of standard input."""
+    if path is None and sys.stdin.isatty():
+        raise InvalidInput("no file given; use -i FILE, or pipe one in")
+    try:
+        source = path.open("rb") if path else sys.stdin.buffer
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror}; check the file's name") from None
+    with source:
+        yield iter(lambda: source.read(1 << 20), b"")
 
 
 def copy_output(response: Response) -> int | None:

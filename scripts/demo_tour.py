@@ -112,7 +112,9 @@ def cut_power(addresses: dict[str, str]) -> None:
     cut_at = time.monotonic()
 
     def has_new_leader() -> bool:
-        return any(node["role"] == "leader" and node["name"] != leader for node in ask(survivors[0], "node", "ls"))
+        return any(
+            node["role"] == "leader" and node["name"] != leader for node in ask(survivors[0], "node", "ls")
+        )
 
     def is_restored() -> bool:
         return sum(vm["state"] == "running" and vm["node"] != leader for vm in ask(survivors[0], "ps")) == 3
@@ -132,7 +134,9 @@ def tour(keep: bool) -> None:
     try:
         addresses = form_swarm()
         load_image()
-        narrate("3. Run three replicas. Each is a VM with its own kernel, and every node answers on port 8080.")
+        narrate(
+            "3. Run three replicas. Each is a VM with its own kernel, and every node answers on port 8080."
+        )
         ign("n2", "service", "create", "--name", "web", "--replicas", "3", "-p", "8080:80", "busybox-web")
         ign("n3", "ps")
         visit(list(addresses.values()))
@@ -140,14 +144,18 @@ def tour(keep: bool) -> None:
         cut_power(addresses)
     finally:
         if keep:
-            narrate(f"The lab is still running. Look around with `{IGN} lab ls`; `{IGN} lab down` removes it.")
+            narrate(
+                f"The lab is still running. Look around with `{IGN} lab ls`; `{IGN} lab down` removes it."
+            )
         else:
             narrate("6. Remove everything.")
             ign(None, "lab", "down")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/demo", description="Shows Ignite at work on a three-node lab.")
+    parser = argparse.ArgumentParser(
+        prog="scripts/demo", description="Shows Ignite at work on a three-node lab."
+    )
     parser.add_argument("--keep", action="store_true", help="leave the lab running")
     keep = parser.parse_args().keep
     signal.signal(signal.SIGTERM, signal.default_int_handler)

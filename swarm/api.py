@@ -4,7 +4,7 @@ import struct
 
 import msgspec
 
-from swarm.records import DEFAULT_STOP_TIMEOUT, Port, VmSpec
+from swarm.records import DEFAULT_STOP_TIMEOUT, Availability, MoveLimits, Port, VmSpec
 
 PREFIX = "/api/v1"
 DEFAULT_SOCKET = "/run/ignite/ignite.sock"
@@ -19,6 +19,7 @@ STREAM_HEADER = struct.Struct(">BxxxI")
 END_STREAM = 3
 
 _DEFAULTS = VmSpec(image="")
+_LIMITS = MoveLimits()
 
 
 class Request(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -56,6 +57,7 @@ class RunRequest(WorkloadRequest, frozen=True, kw_only=True):
 
 class ServiceRequest(WorkloadRequest, frozen=True, kw_only=True):
     replicas: int = 1
+    singleton: bool = False
 
 
 class ScaleRequest(Request, frozen=True, kw_only=True):
@@ -78,8 +80,28 @@ class ExecRequest(Request, frozen=True, kw_only=True):
     stdin: bool = False
 
 
-class MigrateRequest(Request, frozen=True, kw_only=True):
-    to: str
+class MoveRequest(Request, frozen=True, kw_only=True):
+    vm: str
+    to: str = ""
+    max_downtime_ms: int = _LIMITS.max_downtime_ms
+    bandwidth: int = _LIMITS.bandwidth
+    timeout: float = _LIMITS.timeout
+
+
+class RebalanceRequest(Request, frozen=True, kw_only=True):
+    dry_run: bool = False
+
+
+class LeaveRequest(Request, frozen=True, kw_only=True):
+    force: bool = False
+
+
+class SwarmUpdateRequest(Request, frozen=True, kw_only=True):
+    auto_rebalance: bool | None = None
+
+
+class NodeUpdateRequest(Request, frozen=True, kw_only=True):
+    availability: Availability | None = None
 
 
 class Problem(msgspec.Struct, frozen=True, tag_field="event", tag="error", omit_defaults=True):
@@ -113,6 +135,11 @@ class Invitation(msgspec.Struct, frozen=True):
     address: str
 
 
+class SwarmView(msgspec.Struct, frozen=True):
+    id: str
+    auto_rebalance: bool
+
+
 class NodeView(msgspec.Struct, frozen=True, kw_only=True):
     id: str
     name: str
@@ -125,6 +152,25 @@ class NodeView(msgspec.Struct, frozen=True, kw_only=True):
     reserved_memory_mib: int
     vms: int
     self: bool
+    standing: str
+
+
+class GuestCpu(msgspec.Struct, frozen=True):
+    """What a VM that starts on the node now would get."""
+
+    model: str  # native, or on mixed hardware baseline
+    features: tuple[str, ...]
+    withheld: tuple[str, ...]  # features of this node that another lacks
+
+
+class NodeDetails(NodeView, frozen=True, kw_only=True):
+    joined: str
+    tunnel_address: str
+    public_key: str
+    accelerator: str | None
+    qemu_version: str | None
+    processor: str | None
+    guest_cpu: GuestCpu | None
 
 
 class ImageView(msgspec.Struct, frozen=True, kw_only=True):
@@ -168,9 +214,48 @@ class ServiceView(msgspec.Struct, frozen=True, kw_only=True):
     image_digest: str
     replicas: int
     running: int
+    singleton: bool
     ports: tuple[Port, ...]
     command: tuple[str, ...]
     env: tuple[str, ...]
     vcpus: int
     memory_mib: int
     created: str
+
+
+class MoveView(msgspec.Struct, frozen=True, kw_only=True):
+    id: str
+    vm: str
+    vm_id: str
+    source: str
+    destination: str | None
+    cause: str
+    state: str  # queued, copying, committed; then done, failed or cancelled
+    reason: str = ""
+    requested: str
+    finished: str | None = None
+    rounds: int | None = None
+    bytes: int | None = None
+    total_ms: float | None = None
+    downtime_ms: float | None = None
+
+
+class MoveEnded(msgspec.Struct, frozen=True, tag_field="event", tag="ended"):
+    move: MoveView
+
+
+class RebalanceStep(msgspec.Struct, frozen=True):
+    vm: str
+    source: str
+    destination: str
+    reason: str
+    move: str | None
+
+
+class DrainView(msgspec.Struct, frozen=True):
+    """A VM that is still on a node."""
+
+    vm: str
+    status: str  # moving, waiting, stuck, or ended: a VM that does not run stays, with its disk
+    reason: str = ""
+    failed_move: str | None = None

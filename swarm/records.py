@@ -26,6 +26,7 @@ class Cluster(Record, frozen=True, kw_only=True):
     # Both are empty until `swarm init`.
     signing_seed: bytes = b""
     join_secret: bytes = b""
+    auto_rebalance: bool = False
 
     @property
     def is_swarm(self) -> bool:
@@ -44,13 +45,35 @@ class NodeFacts(Record, frozen=True, kw_only=True):
     memory_mib: int
 
 
+class Platform(Record, frozen=True, kw_only=True):
+    """What a node offers to its guests, or what one running guest relies on."""
+
+    contract_version: int
+    vmm_version: str
+    accelerator: str
+    # "native" is all that `host_cpu` or the emulator has. "baseline" is a generic CPU with `cpu_features`.
+    cpu_model: Literal["native", "baseline"]
+    host_cpu: str  # empty unless guests see it
+    cpu_vendor: str
+    cpu_features: tuple[str, ...]
+    tsc_khz: int  # under TCG, where the guest's clock is the host's TSC; else 0
+
+
+Availability = Literal["active", "pause", "drain"]
+# A leaving node is released once it has no vote, and removed a moment later. An excluded one was not the
+# survivor of a recovery: it has no tunnel and no part in Raft until it joins again.
+Standing = Literal["member", "leaving", "released", "excluded"]
+
+
 class Node(Record, frozen=True, kw_only=True):
     id: str
     number: int  # fixes its addresses inside the overlay
     facts: NodeFacts
     joined: float
     state: Literal["ready", "down"]
-    availability: Literal["active", "pause", "drain"] = "active"
+    availability: Availability = "active"
+    standing: Standing = "member"
+    platform: str = ""  # a key of the table of platforms
 
     @property
     def name(self) -> str:
@@ -93,6 +116,9 @@ class Service(Record, frozen=True, kw_only=True):
     spec: VmSpec
     replicas: int
     ports: tuple[Port, ...] = ()
+    singleton: bool = False
+    # If not 0, the state's version when the singleton was written off without word that it had stopped.
+    unconfirmed_end: int = 0
 
 
 class Attachment(Record, frozen=True, kw_only=True):
@@ -100,17 +126,59 @@ class Attachment(Record, frozen=True, kw_only=True):
     address: str
 
 
+class MoveLimits(Record, frozen=True, kw_only=True):
+    max_downtime_ms: int = 10
+    bandwidth: int = 0  # bytes a second; 0 is no limit
+    timeout: float = 3600
+
+
 class Move(Record, frozen=True, kw_only=True):
-    """A teleport that has been neither committed nor aborted."""
+    """A teleport that has not ended.
+
+    queued: waits for its turn. admitted: has a destination, with room reserved. copying: one process on
+    the source has claimed it. committed: the VM belongs to the destination, and the source keeps its
+    paused copy until the destination has resumed its own.
+    """
 
     id: str
-    destination: str
+    source: str
+    destination: str  # may be empty while queued: the scheduler then chooses
+    requested: float
+    serial: int
+    cause: Literal["request", "drain", "rebalance"]
+    limits: MoveLimits
+    stage: Literal["queued", "admitted", "copying", "committed"] = "queued"
+
+
+class MoveFigures(Record, frozen=True, kw_only=True):
+    rounds: int
+    bytes: int
+    total_ms: float
+    downtime_ms: float  # from the source's pause until it hears that the destination has resumed
+
+
+MoveOutcome = Literal["done", "failed", "cancelled"]
+
+
+class PastMove(Record, frozen=True, kw_only=True):
+    """Holds names, since the VM and the nodes may be gone."""
+
+    move: Move
+    vm_id: str
+    vm_name: str
+    source_name: str
+    destination_name: str
+    finished: float
+    outcome: MoveOutcome
+    reason: str = ""
+    figures: MoveFigures | None = None
 
 
 class Replica(Record, frozen=True, kw_only=True):
     service_id: str
     service_name: str
     slot: int
+    singleton: bool = False
     failures: int = 0  # predecessors in this slot that ended soon after they were made, in a row
 
 
@@ -132,6 +200,8 @@ class Vm(Record, frozen=True, kw_only=True):
     node_id: str = ""
     epoch: int = 0  # counts committed moves; only the copy of this epoch on `node_id` may run
     move: Move | None = None
+    failed_move: str = ""  # the id of its latest move, if that failed or was cancelled
+    platform: str = ""  # a key of the table of platforms, once it has run
     desired: Literal["running", "stopped"] = "running"
     stop_timeout: int = DEFAULT_STOP_TIMEOUT
     state: VmState = "pending"
@@ -152,6 +222,10 @@ class Vm(Record, frozen=True, kw_only=True):
     @property
     def is_wanted(self) -> bool:
         return self.desired == "running" and not self.has_ended
+
+    @property
+    def is_singleton(self) -> bool:
+        return self.replica is not None and self.replica.singleton
 
     @property
     def is_serving(self) -> bool:

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from swarm.join.token import Token
 from swarm.overlay.addresses import tunnel_address
 from swarm.records import NodeFacts
 from swarm.state import State
@@ -14,6 +15,7 @@ class Member(msgspec.Struct, frozen=True):
 
 class Roster(msgspec.Struct, frozen=True):
     cluster_id: str
+    fingerprint: bytes  # of the swarm's key, which a recovery keeps
     version: int  # of the state that it was taken from
     node_subnet: str
     underlay_mtu: int
@@ -22,8 +24,10 @@ class Roster(msgspec.Struct, frozen=True):
     @classmethod
     def of(cls, state: State) -> "Roster":
         cluster = state.cluster
-        members = {node.id: Member(node.number, node.facts) for node in state.nodes.values()}
-        return cls(cluster.id, state.version, cluster.node_subnet, cluster.underlay_mtu, members)
+        fingerprint = Token.of(cluster).fingerprint if cluster.is_swarm else b""
+        nodes = (node for node in state.nodes.values() if node.standing != "excluded")
+        members = {node.id: Member(node.number, node.facts) for node in nodes}
+        return cls(cluster.id, fingerprint, state.version, cluster.node_subnet, cluster.underlay_mtu, members)
 
     def tunnel_addresses(self) -> dict[str, str]:
         return {key: tunnel_address(self.node_subnet, member.number) for key, member in self.members.items()}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import msgspec
 
 from swarm.errors import Unavailable
-from swarm.records import Cluster, Network, Node, Service, StoredImage, Vm
+from swarm.records import Cluster, Move, Network, Node, PastMove, Platform, Service, StoredImage, Vm
 
 
 class Tables(msgspec.Struct, kw_only=True):
@@ -18,6 +18,8 @@ class Tables(msgspec.Struct, kw_only=True):
     tags: dict[str, str] = {}
     services: dict[str, Service] = {}
     vms: dict[str, Vm] = {}
+    platforms: dict[str, Platform] = {}
+    past_moves: dict[str, PastMove] = {}  # oldest first
 
 
 class State:
@@ -31,6 +33,8 @@ class State:
         self.networks = tables.networks
         self.images = tables.images
         self.tags = tables.tags
+        self.platforms = tables.platforms
+        self.past_moves = tables.past_moves
         self.services: dict[str, Service] = {}
         self.vms: dict[str, Vm] = {}
         # Services and standalone VMs share one space of names, which ignores case as DNS does.
@@ -38,6 +42,8 @@ class State:
         self.port_owners: dict[int, str] = {}
         self.taken_addresses: set[str] = set()
         self.reserved_mib: Counter[str] = Counter()
+        self.handovers = 0  # VMs that changed node since this object was made
+        self._moving: set[str] = set()
         self._by_node: dict[str, set[str]] = {}
         self._by_service: dict[str, set[str]] = {}
         self._filled_slots: set[tuple[str, int]] = set()
@@ -57,6 +63,8 @@ class State:
             tags=dict(self.tags),
             services=dict(self.services),
             vms=dict(self.vms),
+            platforms=dict(self.platforms),
+            past_moves=dict(self.past_moves),
         )
 
     @property
@@ -77,6 +85,18 @@ class State:
         """Oldest first, ended ones included."""
         replicas = (self.vms[vm_id] for vm_id in self._by_service.get(service_id, ()))
         return sorted(replicas, key=lambda vm: vm.serial)
+
+    def moves(self) -> list[tuple[Vm, Move]]:
+        """Those that have not ended, oldest first."""
+        moving = ((vm, vm.move) for vm in map(self.vms.__getitem__, self._moving) if vm.move)
+        return sorted(moving, key=lambda pair: pair[1].serial)
+
+    def put_platform(self, platform: Platform) -> str:
+        """Many records share few platforms, and each is large, so they refer to it by this key."""
+        known = (key for key, other in self.platforms.items() if other == platform)
+        key = next(known, f"p{self.version}")
+        self.platforms[key] = platform
+        return key
 
     def is_slot_filled(self, service_id: str, slot: int) -> bool:
         """A replica fills its slot until it has ended, so also while it stops."""
@@ -101,9 +121,12 @@ class State:
 
     def put_vm(self, vm: Vm) -> None:
         if previous := self.vms.get(vm.id):
+            self.handovers += previous.epoch != vm.epoch
             self._unindex(previous)
         self.vms[vm.id] = vm
         self._by_node.setdefault(vm.node_id, set()).add(vm.id)
+        if vm.move:
+            self._moving.add(vm.id)
         if vm.replica:
             self._by_service.setdefault(vm.replica.service_id, set()).add(vm.id)
             if not vm.has_ended:
@@ -122,6 +145,7 @@ class State:
 
     def _unindex(self, vm: Vm) -> None:
         _remove_from_group(self._by_node, vm.node_id, vm.id)
+        self._moving.discard(vm.id)
         if vm.replica:
             _remove_from_group(self._by_service, vm.replica.service_id, vm.id)
             if not vm.has_ended:
@@ -141,7 +165,7 @@ class State:
 def _nodes_holding_memory(vm: Vm) -> list[str]:
     if vm.has_ended or not vm.node_id:
         return []
-    return [vm.node_id, vm.move.destination] if vm.move else [vm.node_id]
+    return [vm.move.source, vm.move.destination] if vm.move and vm.move.stage != "queued" else [vm.node_id]
 
 
 def _remove_from_group(groups: dict[str, set[str]], key: str, member: str) -> None:

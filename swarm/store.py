@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
 
 from swarm.commands import AnyCommand
-from swarm.errors import Conflict, Unavailable
+from swarm.errors import HostError, Unavailable
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import NoQuorum, Raft
 from swarm.state import State
@@ -21,14 +21,13 @@ _REST_FACTOR = 4
 class Store:
     raft: Raft
 
-    def __init__(self, on_failure: Callable[[Exception], None]) -> None:
-        self._on_failure = on_failure
+    def __init__(self) -> None:
         self._machine = ClusterMachine()
         self._changed = asyncio.Event()
         self.node_id = ""
-        # What is on disk at start may be old. Nothing is started or destroyed on its word alone.
-        self.is_synced = False
+        self._has_caught_up = False
         self.closed_to_writes = ""
+        self.out_of_order = ""  # why this node takes no part in Raft
 
     async def open(self, node_id: str, directory: Path, *, bootstrap: bool) -> None:
         """Opens a log, in place of the one that is open."""
@@ -39,13 +38,18 @@ class Store:
             machine,
             bootstrap=bootstrap,
             on_change=self.notify,
-            on_failure=self._on_failure,
+            on_failure=self.fail,
         )
         previous = self.raft if self.node_id else None
-        self.node_id, self.raft, self._machine, self.is_synced = node_id, raft, machine, False
+        self.node_id, self.raft, self._machine, self._has_caught_up = node_id, raft, machine, False
+        self.out_of_order = ""
         self.notify()
         if previous:
             await previous.close()
+
+    def fail(self, error: Exception) -> None:
+        self.out_of_order, self._has_caught_up = f"this node cannot write its Raft log: {error}", False
+        self.notify()
 
     async def close(self) -> None:
         if self.node_id:
@@ -55,6 +59,11 @@ class Store:
     @property
     def state(self) -> State:
         return self._machine.state
+
+    @property
+    def is_synced(self) -> bool:
+        """What is on disk at start may be old. Nothing is started or destroyed on its word alone."""
+        return self._has_caught_up and self.state.founded is not None
 
     def notify(self) -> None:
         """Makes everyone who waits look again."""
@@ -90,12 +99,10 @@ class Store:
         After `Unavailable` it may still take effect. Repeating it under the same id is safe.
         """
         if self.closed_to_writes:
-            raise Conflict(self.closed_to_writes)
+            raise Unavailable(self.closed_to_writes)
         entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command)
-        try:
+        with self._explained("this change may still take effect"):
             outcome = await self.raft.propose(encode_entry(entry))
-        except NoQuorum:
-            raise Unavailable(self._explain_no_quorum()) from None
         raise_if_refused(outcome)
 
     async def insist(self, command: AnyCommand) -> None:
@@ -107,31 +114,43 @@ class Store:
             except Unavailable:
                 await asyncio.sleep(_RETRY_PAUSE)
 
-    async def refresh(self, timeout: float = 2) -> None:
+    async def refresh(self, timeout: float = 5) -> None:
         """On return the state holds every write that was acknowledged, on any node, before the call."""
         raft = self.raft
-        try:
+        with self._explained():
             await raft.barrier(timeout)
-        except NoQuorum:
-            raise Unavailable(self._explain_no_quorum()) from None
-        if raft is self.raft and not self.is_synced:
-            self.is_synced = True
+        if raft is self.raft and not self._has_caught_up:
+            self._has_caught_up = True
             self.notify()
 
     async def keep_synced(self) -> None:
         while True:
-            await self.until(lambda: not self.is_synced)
+            await self.until(lambda: not self._has_caught_up)
             try:
                 await self.refresh()
             except Unavailable:
                 await asyncio.sleep(_RETRY_PAUSE)
 
+    @contextlib.contextmanager
+    def _explained(self, caveat: str = "") -> Iterator[None]:
+        if self.out_of_order:
+            raise Unavailable(self.out_of_order)
+        try:
+            yield
+        except NoQuorum:
+            raise Unavailable(self._explain_no_quorum() + (caveat and f" ({caveat})")) from None
+        except HostError as error:
+            raise Unavailable(self.out_of_order or str(error)) from None
+
     def _explain_no_quorum(self) -> str:
         status = self.raft.status
+        if not status.voters:
+            return "this node has not heard from its swarm yet; check that UDP passes between the nodes"
         missing = sorted(self.state.node_name(node_id) for node_id in status.voters - status.reachable)
         if not missing:
-            return "the swarm has no leader at the moment; try again"
+            return "no quorum, though the voters are connected; see whether their agents are frozen"
         return (
             f"no quorum: {len(status.voters) // 2 + 1} of {len(status.voters)} voters are needed, "
-            f"and this node cannot reach {', '.join(missing)}; bring them back"
+            f"and this node cannot reach {', '.join(missing)}; bring them back, "
+            "or if they are gone for good, run `ign swarm recover` on one survivor"
         )

@@ -9,6 +9,13 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
+async def cancel(*tasks: asyncio.Task[Any]) -> None:
+    """Returns once they have ended, whatever they end with."""
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+
+
 async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:
     """The result or error of whichever ends first; on a tie, the earlier argument's.
 
@@ -19,9 +26,7 @@ async def first_of(*contenders: Coroutine[Any, Any, T]) -> T:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         return next(task for task in tasks if task in done).result()
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(*tasks)
 
 
 async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
@@ -59,7 +64,4 @@ class Background:
             log.error("a background task failed", exc_info=error)
 
     async def cancel(self) -> None:
-        tasks = list(self._tasks)
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(*self._tasks)

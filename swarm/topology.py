@@ -50,9 +50,9 @@ def _segment(state: State, network: Network, roster: Roster, node_id: str) -> Se
         for attachment in vm.attachments:
             if attachment.network != network.name:
                 continue
-            endpoints.append(
-                Endpoint(attachment.address, None if vm.node_id == node_id else hosts[vm.node_id])
-            )
+            # Until a move has finished, its source takes the VM's stray frames in, and passes them on.
+            is_here = node_id in (vm.node_id, vm.move.source if vm.move else None)
+            endpoints.append(Endpoint(attachment.address, None if is_here else hosts[vm.node_id]))
             names.setdefault(vm.hostname, [attachment.address])
             if vm.replica and vm.replica.service_id not in state.services:
                 continue  # a new service may have the name by now

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address
 
 from swarm.errors import InvalidInput
-from swarm.records import NodeFacts, Port, VmSpec
+from swarm.records import MoveLimits, NodeFacts, Port, VmSpec
 
 MAX_REPLICAS = 30_000
 MAX_PORTS = 256
@@ -14,6 +14,8 @@ MIN_MEMORY_MIB = 128
 MAX_MEMORY_MIB = 1 << 24
 MAX_PROCESS_BYTES = 120 * 1024
 MAX_STOP_TIMEOUT = 24 * 3600
+MAX_MOVE_TIMEOUT = 7 * 24 * 3600
+MIN_BANDWIDTH = 128 << 10
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}")
 # Leaves room for ".30000" within the 63 characters of a host name.
@@ -42,7 +44,7 @@ def check_service_name(name: str) -> None:
         )
 
 
-def check_range(what: str, value: int, lowest: int, highest: int) -> None:
+def check_range(what: str, value: float, lowest: float, highest: float) -> None:
     if not lowest <= value <= highest:
         raise InvalidInput(f"{what} must be between {lowest} and {highest}, not {value}")
 
@@ -87,3 +89,10 @@ def check_facts(facts: NodeFacts) -> None:
         raise InvalidInput(f"{facts.address[:80]!r} is not an IPv4 address") from None
     if not re.fullmatch(r"[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=", facts.public_key):
         raise InvalidInput("the node's WireGuard key is malformed")
+
+
+def check_move_limits(limits: MoveLimits) -> None:
+    check_range("--max-downtime, in ms,", limits.max_downtime_ms, 1, 60_000)
+    check_range("--timeout, in seconds,", limits.timeout, 0.001, MAX_MOVE_TIMEOUT)
+    if limits.bandwidth:
+        check_range("--bandwidth, in bytes a second,", limits.bandwidth, MIN_BANDWIDTH, 1 << 40)

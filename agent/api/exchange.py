@@ -14,6 +14,7 @@ from swarm.errors import IgniteError, InvalidInput, Unavailable
 from swarm.store import Store
 
 T = TypeVar("T")
+READ_PATIENCE = 3  # longer than an election
 _STALE = web.RequestKey("stale", str)
 
 
@@ -42,9 +43,11 @@ def request_id(request: web.Request) -> bytes:
 async def refresh_if_possible(request: web.Request, store: Store) -> None:
     """Without quorum a read still answers, and says that it may be stale."""
     try:
-        await store.refresh()
+        await store.refresh(timeout=READ_PATIENCE)
     except Unavailable as error:
-        request[_STALE] = str(error)
+        if store.state.founded is None:
+            raise
+        request[_STALE] = " ".join(str(error).encode("ascii", "replace").decode().split())
 
 
 def _headers(request: web.Request) -> dict[str, str]:

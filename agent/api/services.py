@@ -61,7 +61,12 @@ class ServiceRoutes:
             await self._store.refresh()  # a larger node may just have joined
             check_could_ever_fit(self._store.state, spec)
         command = CreateService(
-            service_id=key.hex(), name=name, spec=spec, replicas=body.replicas, ports=body.ports
+            service_id=key.hex(),
+            name=name,
+            spec=spec,
+            replicas=body.replicas,
+            ports=body.ports,
+            singleton=body.singleton,
         )
         await self._store.write(command, key)
         return self._show(request, key.hex(), 201)

@@ -1,27 +1,47 @@
-"""Routes about this node, the swarm and its nodes."""
+"""Routes about this node, and about the swarm as a whole."""
 
+import os
 from collections.abc import Awaitable, Callable
 from importlib.metadata import version
 
 from aiohttp import web
 
-from agent.api.exchange import parse, refresh_if_possible, reply
-from agent.api.views import natural_order, node_view
-from agent.membership import Membership
-from swarm.api import Check, Info, InitRequest, Invitation, JoinRequest
-from swarm.errors import Conflict
-from swarm.join.token import Token
-from swarm.lookup import find_node
-from swarm.store import Store
+from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id, start_stream
+from agent.backup import read_backup, write_backup
+from agent.images.peers import ImageFetcher
+from agent.images.store import BlobStore
+from agent.membership.joining import init_swarm, join_swarm
+from agent.membership.leaving import leave_swarm
+from agent.membership.recovering import check_can_restore, recover_swarm, restore_swarm
+from agent.membership.seat import Seat
+from swarm.api import (
+    Check,
+    Info,
+    InitRequest,
+    Invitation,
+    JoinRequest,
+    LeaveRequest,
+    SwarmUpdateRequest,
+    SwarmView,
+)
+from swarm.commands.cluster import RotateToken, SetAutoRebalance
+from swarm.errors import Conflict, Unavailable
+from swarm.join.token import SECRET_BYTES, Token
 from swarm.tasks import uninterrupted
 
 
 class SwarmRoutes:
     def __init__(
-        self, store: Store, membership: Membership, examine: Callable[[], Awaitable[list[Check]]]
+        self,
+        seat: Seat,
+        blobs: BlobStore,
+        images: ImageFetcher,
+        examine: Callable[[], Awaitable[list[Check]]],
     ) -> None:
-        self._store = store
-        self._membership = membership
+        self._seat = seat
+        self._store = seat.store
+        self._blobs = blobs
+        self._images = images
         self._examine = examine
         self._version = version("ignite-swarm")
 
@@ -29,55 +49,100 @@ class SwarmRoutes:
         return [
             web.get("/info", self._info),
             web.get("/doctor", self._doctor),
+            web.get("/swarm", self._inspect),
+            web.post("/swarm/update", self._update),
             web.post("/swarm/init", self._init),
             web.post("/swarm/join", self._join),
+            web.post("/swarm/leave", self._leave),
             web.get("/swarm/join-token", self._join_token),
-            web.get("/nodes", self._list_nodes),
-            web.get("/nodes/{node}", self._inspect_node),
+            web.post("/swarm/join-token/rotate", self._rotate),
+            web.get("/swarm/backup", self._backup),
+            web.post("/swarm/restore", self._restore),
+            web.post("/swarm/recover", self._recover),
         ]
 
+    def _check_in_swarm(self) -> None:
+        if not self._seat.in_swarm:
+            raise Conflict("this node is not part of a swarm; `ign swarm init` starts one")
+
     async def _info(self, request: web.Request) -> web.Response:
-        membership = self._membership
+        seat = self._seat
+        identity = seat.identity
         return reply(
             request,
-            Info(
-                self._version,
-                self._store.node_id,
-                membership.name,
-                membership.cluster_id,
-                membership.in_swarm,
-            ),
+            Info(self._version, identity.node_id, seat.config.name, identity.cluster_id, seat.in_swarm),
         )
 
     async def _doctor(self, request: web.Request) -> web.Response:
-        return reply(request, await self._examine())
+        try:
+            await self._store.refresh()
+            state = Check("state", "ok", "up to date")
+        except Unavailable as error:
+            detail, _, remedy = str(error).partition("; ")
+            state = Check("state", "failed", detail, remedy)
+        return reply(request, [state, *await self._examine()])
+
+    async def _inspect(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        cluster = self._store.state.cluster
+        return reply(request, SwarmView(cluster.id, cluster.auto_rebalance))
+
+    async def _update(self, request: web.Request) -> web.Response:
+        body = await parse(request, SwarmUpdateRequest)
+        if body.auto_rebalance is not None:
+            await self._store.write(SetAutoRebalance(enabled=body.auto_rebalance), request_id(request))
+        return await self._inspect(request)
 
     async def _init(self, request: web.Request) -> web.Response:
         body = await parse(request, InitRequest)
-        await uninterrupted(self._membership.init(body.advertise_address))
+        await uninterrupted(init_swarm(self._seat, body.advertise_address))
         return await self._join_token(request)
 
     async def _join(self, request: web.Request) -> web.Response:
         body = await parse(request, JoinRequest)
-        await uninterrupted(self._membership.join(body.address, body.token, body.advertise_address))
+        await uninterrupted(join_swarm(self._seat, body.address, body.token, body.advertise_address))
+        return await self._info(request)
+
+    async def _leave(self, request: web.Request) -> web.Response:
+        await uninterrupted(leave_swarm(self._seat, (await parse(request, LeaveRequest)).force))
         return await self._info(request)
 
     async def _join_token(self, request: web.Request) -> web.Response:
-        if not self._membership.in_swarm:
-            raise Conflict("this node is not part of a swarm; `ign swarm init` starts one")
+        self._check_in_swarm()
         await refresh_if_possible(request, self._store)
-        state = self._store.state
-        token = Token.of(state.cluster).text()
-        facts = find_node(state, self._store.node_id).facts
-        return reply(request, Invitation(token, f"{facts.address}:{facts.join_port}"))
+        address = f"{self._seat.address}:{self._seat.config.network.join_port}"
+        return reply(request, Invitation(Token.of(self._store.state.cluster).text(), address))
 
-    async def _list_nodes(self, request: web.Request) -> web.Response:
-        await refresh_if_possible(request, self._store)
-        nodes = sorted(self._store.state.nodes.values(), key=lambda node: natural_order(node.name))
-        return reply(request, [node_view(self._store, node) for node in nodes])
+    async def _rotate(self, request: web.Request) -> web.Response:
+        self._check_in_swarm()
+        await self._store.write(RotateToken(join_secret=os.urandom(SECRET_BYTES)), request_id(request))
+        return await self._join_token(request)
 
-    async def _inspect_node(self, request: web.Request) -> web.Response:
+    async def _backup(self, request: web.Request) -> web.StreamResponse:
+        self._check_in_swarm()
+        without_images = flag(request, "no_images")
         await refresh_if_possible(request, self._store)
-        return reply(
-            request, node_view(self._store, find_node(self._store.state, request.match_info["node"]))
-        )
+        tables = self._store.state.tables()
+        in_use = {holder.spec.image_digest for holder in tables.services.values()}
+        in_use |= {vm.spec.image_digest for vm in tables.vms.values()}
+        blobs = []
+        for digest in [] if without_images else sorted(in_use | set(tables.tags.values())):
+            try:
+                await self._images.ensure(stored := tables.images[digest])
+            except Unavailable as error:
+                raise Unavailable(f"{error}, or back up with --no-images") from None
+            blobs += [stored.image.manifest, stored.image.rootfs]
+        response = await start_stream(request, "application/octet-stream")
+        async for part in write_backup(tables, list(dict.fromkeys(blobs)), self._blobs):
+            await response.write(part)
+        return response
+
+    async def _restore(self, request: web.Request) -> web.Response:
+        check_can_restore(self._seat)  # before the upload, and again after it
+        state = await read_backup(request.content.readexactly, self._blobs)
+        await uninterrupted(restore_swarm(self._seat, state, request.query.get("advertise_address", "")))
+        return await self._join_token(request)
+
+    async def _recover(self, request: web.Request) -> web.Response:
+        await uninterrupted(recover_swarm(self._seat))
+        return await self._join_token(request)

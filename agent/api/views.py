@@ -3,8 +3,14 @@
 import re
 from datetime import UTC, datetime
 
-from swarm.api import ImageView, NodeView, ServiceView, VmView
-from swarm.records import Node, Service, StoredImage, Vm
+from msgspec.structs import asdict
+
+from swarm.api import DrainView, GuestCpu, ImageView, MoveView, NodeDetails, NodeView, ServiceView, VmView
+from swarm.decisions.moves import destinations
+from swarm.errors import Conflict
+from swarm.overlay.addresses import tunnel_address
+from swarm.platforms import platform_for_new_vm
+from swarm.records import Move, Node, PastMove, Service, StoredImage, Vm
 from swarm.references import split_reference
 from swarm.state import State
 from swarm.store import Store
@@ -37,6 +43,25 @@ def node_view(store: Store, node: Node) -> NodeView:
         reserved_memory_mib=state.reserved_mib[node.id],
         vms=sum(not vm.has_ended for vm in state.vms_on(node.id)),
         self=node.id == store.node_id,
+        standing=node.standing,
+    )
+
+
+def node_details(store: Store, node: Node) -> NodeDetails:
+    state, guest_cpu = store.state, None
+    if own := state.platforms.get(node.platform):
+        given = platform_for_new_vm(state, own)
+        withheld = tuple(sorted(set(own.cpu_features) - set(given.cpu_features)))
+        guest_cpu = GuestCpu(given.cpu_model, given.cpu_features, withheld)
+    return NodeDetails(
+        **asdict(node_view(store, node)),
+        joined=_time(node.joined),
+        tunnel_address=tunnel_address(state.cluster.node_subnet, node.number),
+        public_key=node.facts.public_key,
+        accelerator=own.accelerator if own else None,
+        qemu_version=own.vmm_version if own else None,
+        processor=(own.host_cpu or None) if own else None,
+        guest_cpu=guest_cpu,
     )
 
 
@@ -60,7 +85,7 @@ def vm_view(state: State, vm: Vm) -> VmView:
         reason=vm.reason,
         exit_code=vm.exit_code,
         node=state.node_name(vm.node_id) or None,
-        moving_to=state.node_name(vm.move.destination) if vm.move else None,
+        moving_to=(state.node_name(vm.move.destination) or None) if vm.move else None,
         ip=vm.attachments[0].address if vm.attachments else None,
         service=vm.replica.service_name if vm.replica else None,
         slot=vm.replica.slot if vm.replica else None,
@@ -82,6 +107,7 @@ def service_view(state: State, service: Service) -> ServiceView:
         image=service.spec.image,
         image_digest=service.spec.image_digest,
         replicas=service.replicas,
+        singleton=service.singleton,
         running=sum(shown_state(state, vm) == "running" for vm in state.replicas_of(service.id)),
         ports=service.ports,
         command=service.spec.command,
@@ -108,3 +134,50 @@ def image_views(state: State, stored: StoredImage) -> list[ImageView]:
         )
         for name in (names or [None])
     ]
+
+
+def move_view(state: State, vm: Vm, move: Move) -> MoveView:
+    return MoveView(
+        id=move.id,
+        vm=vm.name,
+        vm_id=vm.id,
+        source=state.node_name(move.source),
+        destination=state.node_name(move.destination) or None,
+        cause=move.cause,
+        state="copying" if move.stage == "admitted" else move.stage,
+        requested=_time(move.requested),
+    )
+
+
+def past_move_view(past: PastMove) -> MoveView:
+    return MoveView(
+        id=past.move.id,
+        vm=past.vm_name,
+        vm_id=past.vm_id,
+        source=past.source_name,
+        destination=past.destination_name or None,
+        cause=past.move.cause,
+        state=past.outcome,
+        reason=past.reason,
+        requested=_time(past.move.requested),
+        finished=_time(past.finished),
+        **(asdict(past.figures) if past.figures else {}),
+    )
+
+
+def drain_view(state: State, vm: Vm) -> DrainView:
+    if vm.has_ended:
+        return DrainView(vm.name, "ended", "it is not running, so its disk stays")
+    if state.nodes[vm.node_id].state == "down":
+        return DrainView(vm.name, "stuck", "its node is down")
+    if vm.move and vm.move.stage != "queued":
+        return DrainView(vm.name, "moving", f"to {state.node_name(vm.move.destination)}")
+    if not vm.is_serving:
+        return DrainView(vm.name, "waiting", f"it is {shown_state(state, vm)}")
+    try:
+        destinations(state, vm)
+    except Conflict as error:
+        return DrainView(vm.name, "stuck", str(error))
+    if past := state.past_moves.get(vm.failed_move):
+        return DrainView(vm.name, "waiting", f"its last move failed: {past.reason}", vm.failed_move)
+    return DrainView(vm.name, "waiting")

@@ -3,22 +3,19 @@
 import contextlib
 import signal
 
-import msgspec
 from aiohttp import web
 
-from agent.api.exchange import flag, parse, problem, refresh_if_possible, reply, request_id, start_stream
+from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
 from agent.api.views import natural_order, vm_view
-from agent.peers.messages import AwaitRemoval, Done, MoveNews, MoveVm, SignalVm
+from agent.peers.messages import AwaitRemoval, Done, SignalVm
 from agent.peers.owners import Owners
-from swarm.api import MigrateRequest, RunRequest, SignalRequest, StopRequest
-from swarm.commands.moves import check_movable
+from swarm.api import RunRequest, SignalRequest, StopRequest
 from swarm.commands.vms import CreateVm, RemoveVm, StopVm, existing_vm
 from swarm.decisions.scheduler import check_fits_now
-from swarm.errors import Conflict, IgniteError, Unavailable
+from swarm.errors import Conflict, Unavailable
 from swarm.lookup import find_node, find_vm
 from swarm.records import Vm
 from swarm.store import Store
-from swarm.teleport.progress import Moved
 from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_spec, check_vm_name
 
 START_TIMEOUT = 1800  # includes fetching the image from a peer
@@ -38,7 +35,6 @@ class VmRoutes:
             web.delete("/vms/{vm}", self._remove),
             web.post("/vms/{vm}/stop", self._stop),
             web.post("/vms/{vm}/signal", self._signal),
-            web.post("/vms/{vm}/migrate", self._migrate),
         ]
 
     async def _find(self, request: web.Request) -> Vm:
@@ -131,21 +127,3 @@ class VmRoutes:
         with await self._owners.call(vm, SignalVm(vm.id, self._store.state.version, body.signal)) as link:
             await link.expect(Done, SLACK)
         return web.Response(status=204)
-
-    async def _migrate(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, MigrateRequest)
-        vm = await self._find(request)
-        state = self._store.state
-        destination = find_node(state, body.to)
-        check_movable(state, vm, destination.id)
-        with await self._owners.call(vm, MoveVm(vm.id, state.version, destination.id)) as link:
-            response = await start_stream(request, "application/x-ndjson")
-            event: object = None
-            with contextlib.suppress(ConnectionError):
-                try:
-                    while not isinstance(event, Moved):
-                        event = (await link.expect(MoveNews)).event
-                        await response.write(msgspec.json.encode(event) + b"\n")
-                except IgniteError as error:
-                    await response.write(msgspec.json.encode(problem(error)) + b"\n")
-        return response

@@ -1,8 +1,8 @@
 """Images travel between nodes on demand, and are checked against the digests in the replicated state."""
 
 import asyncio
+import contextlib
 import logging
-import os
 import random
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -16,23 +16,17 @@ from swarm.images import Blob
 from swarm.link import Link
 from swarm.records import StoredImage
 from swarm.store import Store
-from swarm.tasks import uninterrupted
 
-PART_BYTES = 512 << 10
 PART_TIMEOUT = 15
 log = logging.getLogger(__name__)
 
 
 async def send_blob(blobs: BlobStore, digest: str, link: Link) -> None:
-    try:
-        descriptor = os.open(blobs.path(digest), os.O_RDONLY)
-    except FileNotFoundError:
-        raise NotFound("it does not have the image") from None
-    try:
-        while data := await uninterrupted(asyncio.to_thread(os.read, descriptor, PART_BYTES)):
-            await link.send(BlobPart(data))
-    finally:
-        os.close(descriptor)
+    if not blobs.has(digest):
+        raise NotFound("it does not have the image")
+    async with contextlib.aclosing(blobs.read(digest)) as parts:
+        async for part in parts:
+            await link.send(BlobPart(part))
     await link.send(Done())
 
 

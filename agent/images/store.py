@@ -8,15 +8,17 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from swarm.errors import HostError, IgniteError, InvalidInput
 from swarm.host.files import sync_directory
 from swarm.images import Blob
+from swarm.tasks import uninterrupted
 
 _DIGEST = re.compile(r"sha256:([0-9a-f]{64})")
 _WRITE_BYTES = 1 << 20
+_READ_BYTES = 512 << 10
 
 _Fingerprint = tuple[int, int, int, int]
 
@@ -62,6 +64,14 @@ class BlobStore:
                 )
             await self.adopt({blob.digest: draft})
 
+    async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
+        descriptor = os.open(self.path(digest), os.O_RDONLY)
+        try:
+            while part := await uninterrupted(asyncio.to_thread(os.read, descriptor, _READ_BYTES)):
+                yield part
+        finally:
+            os.close(descriptor)
+
     async def verify(self, blob: Blob) -> bool:
         """Whether the blob is here and intact. A damaged one is deleted, so that it is fetched again."""
         return await asyncio.to_thread(self._verify, blob)
@@ -85,13 +95,7 @@ class BlobStore:
 
     async def adopt(self, files: Mapping[str, Path]) -> None:
         """Moves files from a workspace into the store. The caller has hashed each to its digest."""
-        adoption = asyncio.ensure_future(asyncio.to_thread(self._adopt, files))
-        try:
-            await asyncio.shield(adoption)
-        except asyncio.CancelledError:
-            # The thread cannot be stopped, and would stop halfway if its workspace were removed under it.
-            await asyncio.gather(adoption, return_exceptions=True)
-            raise
+        await uninterrupted(asyncio.to_thread(self._adopt, files))
 
     def _adopt(self, files: Mapping[str, Path]) -> None:
         with disk_errors(self._blobs):

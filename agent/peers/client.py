@@ -11,6 +11,7 @@ from swarm.link import Link
 from swarm.store import Store
 
 ACCEPT_TIMEOUT = 5
+PROBE_TIMEOUT = 1
 
 
 class Peers:
@@ -43,13 +44,13 @@ class Peers:
         except OSError:
             raise Unavailable(f"node {name} cannot be reached; see `ign node ls`") from None
 
-    async def machine_answers(self, node_id: str, timeout: float) -> bool:
+    async def machine_answers(self, node_id: str) -> bool:
         """A kernel accepts or refuses a connection even when its agent is frozen or gone."""
         address = self.address_of(node_id)
         if address is None:
             return False
         try:
-            (await dial(self.tunnel, address, PORT, timeout)).close()
+            (await dial(self.tunnel, address, PORT, PROBE_TIMEOUT)).close()
         except OSError as error:
             return isinstance(error, ConnectionRefusedError)
         return True

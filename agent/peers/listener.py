@@ -24,15 +24,15 @@ def listen_in_tunnel(tunnel: TunnelAddress, port: int = 0) -> socket.socket:
 
 
 async def accept_forever(listener: socket.socket, serve: Callable[[socket.socket], None]) -> None:
-    with listener:
-        while True:
-            try:
-                connection, _ = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError as error:
-                log.warning("cannot accept a connection: %s", error)
-                await asyncio.sleep(0.1)
-            else:
-                serve(connection)
+    while True:
+        try:
+            connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+        except OSError as error:
+            log.warning("cannot accept a connection: %s", error)
+            await asyncio.sleep(0.1)
+        else:
+            serve(connection)
+            await asyncio.sleep(0)  # accepting does not yield while connections are waiting
 
 
 class Conversations:

@@ -7,7 +7,7 @@ import msgspec
 from swarm.api import ExecRequest
 from swarm.frames import Framing
 from swarm.link import Failure
-from swarm.teleport.progress import Moved, Progress
+from swarm.teleport.progress import Progress
 
 PORT = 7379
 
@@ -59,14 +59,14 @@ class AwaitRemoval(VmCall, frozen=True):
     pass
 
 
-class MoveVm(VmCall, frozen=True):
-    """Answered by `MoveNews`. Hanging up calls the move off."""
+class WatchMove(Message, frozen=True):
+    """Answered by `MoveNews`, until the caller hangs up."""
 
-    destination: str
+    move_id: str
 
 
 class MoveNews(Message, frozen=True):
-    event: Progress | Moved
+    event: Progress
 
 
 class AttachExec(VmCall, frozen=True):
@@ -117,7 +117,7 @@ FRAMING: Framing[Any] = Framing(
     | LogRecords
     | SignalVm
     | AwaitRemoval
-    | MoveVm
+    | WatchMove
     | MoveNews
     | AttachExec
     | ExecStarted

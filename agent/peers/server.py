@@ -27,6 +27,8 @@ class PeerServer:
         await link.send(messages.Accepted())
         if isinstance(request, messages.GetBlob):
             await send_blob(self._blobs, request.digest, link)
+        elif isinstance(request, messages.WatchMove):
+            await first_of(self._moves.watch(link, request.move_id), link.hung_up())
         elif isinstance(request, messages.VmCall):
             await self._catch_up(request.state_version)
             await self._serve_vm(link, request)
@@ -52,11 +54,10 @@ class PeerServer:
                 await link.send(messages.Done())
             case messages.AttachExec():
                 await serve_exec(link, local, request)
-            case messages.MoveVm():
-                await self._moves.send(link, local, request.destination)
 
 
 async def _send_log(link: Link, local: LocalVm, request: messages.ReadLog) -> None:
+    await local.log.recover()
     cursor, end = request.cursor, local.log.end
     while request.follow or cursor < end:
         was_complete = local.log.is_complete

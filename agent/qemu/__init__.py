@@ -4,9 +4,10 @@ from agent.qemu.detection import detect_vmm, qemu_version
 from agent.qemu.disk_mirror import DiskProgress
 from agent.qemu.machine import Machine, RunState
 from agent.qemu.outgoing import MemoryProgress
-from agent.qemu.spec import MachineSpec, Nic, Vmm
+from agent.qemu.spec import Cpu, MachineSpec, Nic, Vmm
 
 __all__ = [
+    "Cpu",
     "DiskProgress",
     "Machine",
     "MachineSpec",

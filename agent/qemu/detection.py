@@ -12,6 +12,7 @@ import msgspec
 
 from agent.guest import Guest, GuestKernel
 from agent.guest.cache import keep_newest, locked
+from agent.qemu.cpu import query_cpu
 from agent.qemu.machine import Machine
 from agent.qemu.spec import QEMU, MachineSpec, Vmm
 from swarm.errors import HostError, IgniteError
@@ -112,6 +113,13 @@ async def _try(trials: Path, banner: str, vmm: Vmm, kernel: GuestKernel, *, opti
     return f"{trial.problem}; remove {record} to try again" if trial.problem and optional else trial.problem
 
 
+async def _with_features(vmm: Vmm) -> Vmm:
+    offer = await query_cpu(vmm.accelerator, vmm.cpu_model)
+    return msgspec.structs.replace(
+        vmm, cpu_vendor=offer.vendor, cpu_features=offer.features, known_cpu_features=offer.known_features
+    )
+
+
 async def detect_vmm(
     cache: Path, kernel: GuestKernel, accelerator: Literal["auto", "kvm", "tcg"] = "auto"
 ) -> Vmm:
@@ -124,7 +132,7 @@ async def detect_vmm(
         kvm = Vmm(version, "kvm", "host", tsc_khz, host_cpu=host_cpu)
         kvm_problem = await _try(trials, banner, kvm, kernel, optional=accelerator == "auto")
         if not kvm_problem:
-            return kvm
+            return await _with_features(kvm)
     if accelerator == "kvm":
         raise HostError(f"the configuration asks for KVM, but {kvm_problem}")
 
@@ -132,4 +140,4 @@ async def detect_vmm(
     tcg = Vmm(version, "tcg", "max,la57=off", tsc_khz, kvm_problem)
     if problem := await _try(trials, banner, tcg, kernel, optional=False):
         raise HostError(f"{problem}; check the guest kernel {kernel.release}, and QEMU")
-    return tcg
+    return await _with_features(tcg)

@@ -39,9 +39,9 @@ class DiskMirror:
         self._directory = directory
         self._relay: Relay | None = None
 
-    async def copy(self, connected: socket.socket) -> AsyncGenerator[DiskProgress, None]:
+    async def copy(self, connected: socket.socket, bandwidth: int) -> AsyncGenerator[DiskProgress, None]:
         disk = (await self._nodes())[WRITABLE_NODE]["image"]
-        relay = self._relay = Relay(self._directory / _RELAY_SOCKET, connected)
+        relay = self._relay = Relay(self._directory / _RELAY_SOCKET, connected, bandwidth)
         await self._start_job()
         events = self._monitor.events
         while events.mirror == "copying":

@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from pathlib import Path
 from typing import Literal
 
@@ -22,7 +22,10 @@ _RUN_STATES: dict[str, RunState] = {"running": "running", "inmigrate": "incoming
 
 
 class Machine:
-    """Sockets given to the migration methods are duplicated: the caller still closes its own."""
+    """Sockets given to the migration methods are duplicated: the caller still closes its own.
+
+    A `bandwidth` is in bytes a second, and 0 is no limit.
+    """
 
     def __init__(self, directory: Path, process: Process) -> None:
         self.process = process
@@ -60,10 +63,12 @@ class Machine:
     async def run_state(self) -> RunState:
         return _RUN_STATES.get((await self._monitor.execute("query-status"))["status"], "paused")
 
-    async def resume(self) -> None:
+    async def resume(self, before: Callable[[], None] = lambda: None) -> None:
+        """`before` is called once QEMU has been seen alive, just before the guest may run."""
         # QEMU would take this as leave to start by itself the moment the state has arrived.
         if self._monitor.events.status != "completed" and await self.run_state() == "incoming":
             raise Conflict("the VM cannot resume before its state has arrived")
+        before()
         await self._monitor.execute("cont")
 
     async def wait(self) -> None:
@@ -99,20 +104,23 @@ class Machine:
         except MonitorLost as error:
             raise Unavailable(f"the VM's state did not load: {self.console_tail() or error}") from None
 
-    def mirror_disk(self, connected: socket.socket) -> AsyncGenerator[DiskProgress, None]:
+    def mirror_disk(self, connected: socket.socket, bandwidth: int = 0) -> AsyncGenerator[DiskProgress, None]:
         """Ends when the copy is in sync. From then on each write of the guest goes to both disks."""
-        return self._outgoing.mirror_disk(connected)
+        return self._outgoing.mirror_disk(connected, bandwidth)
 
     def send_memory(
-        self, connected: socket.socket, max_downtime_ms: int
+        self, connected: socket.socket, max_downtime_ms: int, bandwidth: int = 0
     ) -> AsyncGenerator[MemoryProgress, None]:
         """Follows `mirror_disk`. Ends when all is sent, with the VM paused. The caller limits its time."""
-        return self._outgoing.send_memory(connected, max_downtime_ms)
+        return self._outgoing.send_memory(connected, max_downtime_ms, bandwidth)
 
     @property
     def paused_at(self) -> float | None:
         """When the outgoing migration stopped the vCPUs, by `time.monotonic`."""
         return self._monitor.events.paused_at
+
+    async def until_paused(self) -> None:
+        await self._monitor.until(lambda: self.paused_at is not None)
 
     async def abort_outgoing(self) -> None:
         """Undoes a migration at any point, whoever began it, and leaves the VM running."""

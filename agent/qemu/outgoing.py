@@ -31,6 +31,7 @@ class MemoryProgress(msgspec.Struct, frozen=True):
     dirty_pages_per_second: int
     bytes_per_second: int
     expected_pause_ms: int
+    throttle_percent: int
 
 
 def _progress(report: dict[str, Any]) -> MemoryProgress:
@@ -42,6 +43,7 @@ def _progress(report: dict[str, Any]) -> MemoryProgress:
         dirty_pages_per_second=ram["dirty-pages-rate"],
         bytes_per_second=int(ram["mbps"] * 1e6 / 8),
         expected_pause_ms=report.get("expected-downtime", report.get("downtime", 0)),
+        throttle_percent=report.get("cpu-throttle-percentage", 0),
     )
 
 
@@ -68,25 +70,27 @@ class Outgoing:
         self._begun = False
         self._aborting = asyncio.Lock()
 
-    async def mirror_disk(self, connected: socket.socket) -> AsyncGenerator[DiskProgress, None]:
+    async def mirror_disk(
+        self, connected: socket.socket, bandwidth: int
+    ) -> AsyncGenerator[DiskProgress, None]:
         if self._begun:
             raise Conflict("the VM is being migrated already; abort that first")
         self._begun = True
         self._monitor.events = MigrationEvents()
         _tune(connected)
-        async with contextlib.aclosing(self._disk.copy(connected)) as reports:
+        async with contextlib.aclosing(self._disk.copy(connected, bandwidth)) as reports:
             async for report in reports:
                 yield report
 
     async def send_memory(
-        self, connected: socket.socket, max_downtime_ms: int
+        self, connected: socket.socket, max_downtime_ms: int, bandwidth: int
     ) -> AsyncGenerator[MemoryProgress, None]:
         self._disk.check()
         if self._monitor.events.mirror != "in sync" or self._switchover is not None:
             raise Conflict("the VM's memory can only be sent once, after its disk is in sync")
         stream = self._memory_socket = connected.dup()
         _tune(stream)
-        await self._start(stream, max_downtime_ms)
+        await self._start(stream, max_downtime_ms, bandwidth)
         # A task of its own, so that a slow reader of the progress cannot lengthen the pause.
         switchover = self._switchover = asyncio.create_task(self._switch_over())
         try:
@@ -128,11 +132,11 @@ class Outgoing:
             self._monitor.events.mirror = "failed"
             self._begun, self._switchover = False, None
 
-    async def _start(self, stream: socket.socket, max_downtime_ms: int) -> None:
+    async def _start(self, stream: socket.socket, max_downtime_ms: int, bandwidth: int) -> None:
         await self._monitor.enable("events", "auto-converge", "pause-before-switchover")
         parameters = {
             "downtime-limit": max_downtime_ms,
-            "max-bandwidth": _UNLIMITED_BANDWIDTH,
+            "max-bandwidth": bandwidth or _UNLIMITED_BANDWIDTH,
             # QEMU tightens the throttle every two seconds at best. Its default steps take too long.
             "cpu-throttle-initial": 40,
             "cpu-throttle-increment": 20,

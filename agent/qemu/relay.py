@@ -13,11 +13,13 @@ from pathlib import Path
 from swarm.host.sockets import short_socket_path
 
 _CHUNK = 256 << 10
+_BURST_SECONDS = 0.1
 
 
 class Relay:
-    def __init__(self, path: Path, peer: socket.socket) -> None:
+    def __init__(self, path: Path, peer: socket.socket, bandwidth: int) -> None:
         self.sent_bytes = 0
+        self._bandwidth = bandwidth
         with contextlib.ExitStack() as resources:
             path.unlink(missing_ok=True)
             resources.callback(path.unlink, missing_ok=True)
@@ -48,9 +50,12 @@ class Relay:
     async def _carry(self, source: socket.socket, sink: socket.socket) -> None:
         loop = asyncio.get_running_loop()
         buffer = memoryview(bytearray(_CHUNK))
+        next_turn = 0.0
         while size := await loop.sock_recv_into(source, buffer):
             await loop.sock_sendall(sink, buffer[:size])
             if sink is self._peer:
                 self.sent_bytes += size
-            await asyncio.sleep(0)  # neither call yields while its socket is ready
+                if self._bandwidth:
+                    next_turn = max(next_turn, loop.time() - _BURST_SECONDS) + size / self._bandwidth
+            await asyncio.sleep(next_turn - loop.time())  # neither call yields while its socket is ready
         raise ConnectionResetError

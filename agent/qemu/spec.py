@@ -28,6 +28,17 @@ class Vmm(msgspec.Struct, frozen=True):
     tsc_khz: int
     kvm_problem: str = ""
     host_cpu: str = ""
+    cpu_vendor: str = ""
+    cpu_features: tuple[str, ...] = ()
+    known_cpu_features: tuple[str, ...] = ()
+
+
+class Cpu(msgspec.Struct, frozen=True):
+    """Exactly these features, on the host's own CPU or on a generic one that is the same on every host."""
+
+    model: Literal["native", "baseline"]
+    vendor: str
+    features: tuple[str, ...]
 
 
 class Nic(msgspec.Struct, frozen=True):
@@ -41,6 +52,7 @@ class MachineSpec(msgspec.Struct, frozen=True):
     rootfs: str
     disk: str
     nics: tuple[Nic, ...] = ()
+    cpu: Cpu | None = None  # all that the host has
 
 
 def _escaped(value: str) -> str:
@@ -51,6 +63,16 @@ def _memory_kib(spec: MachineSpec, vmm: Vmm) -> int:
     # Under TCG, QEMU before 10 loses dirty pages in migration if RAM is a multiple of 256 KiB.
     loses_pages = vmm.accelerator == "tcg" and int(vmm.version.partition(".")[0]) < 10
     return spec.memory_mib * 1024 + (8 if loses_pages else 0)
+
+
+def _cpu(cpu: Cpu | None, vmm: Vmm) -> str:
+    if cpu is None:
+        return vmm.cpu_model
+    withheld = [f"{feature}=off" for feature in vmm.cpu_features if feature not in cpu.features]
+    if cpu.model == "native":
+        return ",".join([vmm.cpu_model, *withheld])
+    given = [f"{_escaped(feature)}=on" for feature in cpu.features]
+    return ",".join(["qemu64", f"vendor={_escaped(cpu.vendor)}", *given, *withheld])
 
 
 def _kernel_arguments(vmm: Vmm) -> str:
@@ -86,7 +108,7 @@ def qemu_arguments(
         # The stream's self-description would be sent while the VM is paused, and nothing reads it.
         *("-machine", "microvm,acpi=on,rtc=on,suppress-vmdesc=on"),
         *("-accel", "kvm" if vmm.accelerator == "kvm" else "tcg,tb-size=128"),
-        *("-cpu", vmm.cpu_model, "-smp", str(spec.vcpus), "-m", f"{_memory_kib(spec, vmm)}K"),
+        *("-cpu", _cpu(spec.cpu, vmm), "-smp", str(spec.vcpus), "-m", f"{_memory_kib(spec, vmm)}K"),
         *("-kernel", str(kernel.image), "-initrd", str(kernel.initramfs), "-append", _kernel_arguments(vmm)),
         *(
             "-chardev",

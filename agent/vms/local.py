@@ -7,16 +7,20 @@ import signal
 import time
 from typing import Literal
 
+from msgspec.structs import replace
+
 from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output, StartFailed
 from agent.qemu import Machine
 from agent.vms import log as vm_log
 from agent.vms.contract import boot_contract, stop_signal
+from agent.vms.lease import Lease
 from agent.vms.resources import Host, Intent, Resources
 from swarm.commands.vms import ReportVm
 from swarm.errors import Conflict, HostError, IgniteError, NotFound, Unavailable
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import first_of
+from swarm.teleport.ownership import fate_of_copy
 
 BOOT_TIMEOUT = 180
 ATTACH_TIMEOUT = 5
@@ -31,8 +35,11 @@ class LocalVm:
         self.resources = Resources(host, intent)
         self.log = vm_log.VmLog(self.resources.directory)
         self.name = intent.name
-        # While a teleport handles this copy, the supervisor leaves it alone.
-        self.in_transit = False
+        self.id = intent.vm_id
+        self.cluster_id = intent.cluster_id  # of the last cluster known to have this VM
+        self.lease = (
+            Lease(store, self.id, intent.epoch, self.resources.directory) if intent.is_singleton else None
+        )
         self._store = store
         self._record: Vm | None = None
         self._confirmed = asyncio.Event()
@@ -45,14 +52,18 @@ class LocalVm:
         return self.resources.intent.epoch
 
     @property
+    def is_attached(self) -> bool:
+        return self._attached.is_set() and self._guest is not None
+
+    @property
     def record(self) -> Vm:
-        if self._record is None:
-            raise Unavailable(f"the node of {self.name} is catching up with the swarm; try again")
+        assert self._record, "only read after the copy has been confirmed"
         return self._record
 
     def confirm(self, record: Vm) -> None:
         """Up-to-date state says that this copy is the VM."""
         self._record = record
+        self.cluster_id = self._store.state.cluster.id
         self._confirmed.set()
         if record.desired == "stopped":
             self._stop_requested.set()
@@ -70,6 +81,12 @@ class LocalVm:
     async def signal(self, number: int) -> None:
         await (await self.guest()).signal(WORKLOAD, number)
 
+    async def launch(self, *, incoming: bool) -> Machine:
+        machine = await self.resources.launch(self._store.state, incoming=incoming)
+        if self.lease and incoming:
+            await self.lease.guard(machine.process)
+        return machine
+
     async def live(self) -> None:
         """Returns once the VM has ended and the log says so. Cancelling it leaves the VM running."""
         ending: ReportVm | None
@@ -86,7 +103,17 @@ class LocalVm:
         self.log.complete()
         self._attached.set()
         if ending:
-            await self._report(ending)
+            await self._report_end(ending)
+
+    async def _report_end(self, ending: ReportVm) -> None:
+        """It is refused while a move has the VM elsewhere, but the VM may yet be given back."""
+        store = self._store
+        while True:
+            await self._report(replace(ending, node_id=store.node_id))
+            await store.until(lambda: fate_of_copy(store.state, store.node_id, self.id, self.epoch) == "run")
+            if store.state.vms[self.id].has_ended:
+                return
+            await asyncio.sleep(0.2)
 
     def _detach_guest(self) -> None:
         if self._guest:
@@ -97,12 +124,13 @@ class LocalVm:
         self, state: Literal["running", "exited", "failed"], exit_code: int | None = None, reason: str = ""
     ) -> ReportVm:
         return ReportVm(
-            vm_id=self.resources.intent.vm_id,
+            vm_id=self.id,
             node_id=self._store.node_id,
             epoch=self.epoch,
             state=state,
             exit_code=exit_code,
             reason=reason[:1000],
+            platform=self.resources.intent.platform if state == "running" else None,
         )
 
     async def _report(self, news: ReportVm) -> None:
@@ -111,6 +139,7 @@ class LocalVm:
             await self._store.insist(news)
 
     async def _run(self) -> ReportVm | None:
+        await self.log.recover()
         is_adopted = self.resources.machine is None
         await self.resources.adopt()
         machine = self.resources.machine
@@ -137,6 +166,8 @@ class LocalVm:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(machine.wait(), 2)
         if self.log.exit_code is None:
+            if self.lease and self.lease.has_run_out:
+                raise HostError("it was powered off, because its node could not renew the singleton's lease")
             raise HostError(f"the VM died: {machine.console_tail() or 'QEMU was killed'}")
 
     async def _boot(self) -> Machine:
@@ -146,7 +177,7 @@ class LocalVm:
         if vm.state == "running" and not self.resources.has_disk:
             raise HostError("its disk is no longer on the node")
         log.info("starting %s", self.name)
-        return await self.resources.launch(self._store.state, incoming=False)
+        return await self.launch(incoming=False)
 
     async def _serve(self, machine: Machine) -> None:
         guest = self._guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
@@ -154,14 +185,18 @@ class LocalVm:
             await guest.set_clock()  # it stood still if the guest was paused
         else:
             await self._confirmed.wait()
+            if self.lease:
+                await self.lease.guard(machine.process)
             await self.log.append(vm_log.encode([vm_log.Record(vm_log.BOOT, time.time_ns(), 0, b"")]))
             await guest.boot(boot_contract(self._store.state, self.record))
         self._attached.set()
+        self._store.notify()
         await first_of(self._copy_output(guest), self._report_running())
 
     async def _report_running(self) -> None:
         await self._confirmed.wait()
-        if self.record.state == "starting":
+        known = self._store.state.platforms.get(self.record.platform)
+        if self.record.state == "starting" or known != self.resources.intent.platform:
             await self._report(self._news("running"))
         await asyncio.Future()
 

@@ -70,7 +70,8 @@ class VmLog:
         self._starts: list[int] = []
         self._last: Record | None = None
         self._grew = asyncio.Event()
-        self._is_closed = False
+        self._is_closed = self._is_recovered = False
+        self._recovering = asyncio.Lock()
         self.end = 0
         self.is_complete = False
 
@@ -88,7 +89,9 @@ class VmLog:
 
     async def recover(self) -> None:
         """Finds where the log ends, and cuts off a record that a crash left half written."""
-        await asyncio.to_thread(self._recover)
+        async with self._recovering:
+            if not self._is_recovered:
+                await uninterrupted(asyncio.to_thread(self._recover))
 
     def _recover(self) -> None:
         starts = sorted(int(path.stem) for path in self._directory.glob(f"*{_SUFFIX}"))
@@ -102,9 +105,11 @@ class VmLog:
             path.unlink()
             starts.pop()
         self._starts = starts
+        self._is_recovered = True
 
     async def append(self, records: bytes, cursor: int | None = None) -> None:
         """One writer at a time. `cursor` places records that are copied from another node's log."""
+        await self.recover()
         try:
             await uninterrupted(asyncio.to_thread(self._append, records, cursor))
         finally:

@@ -1,73 +1,30 @@
-"""Connects the teleport protocol to this node's VMs and sockets."""
+"""Runs this node's ends of the moves that the leader has admitted."""
 
 import asyncio
 import contextlib
 import logging
 import socket
-from collections.abc import AsyncGenerator
+from collections import deque
 
 from agent.peers.client import Peers
 from agent.peers.listener import listen_in_tunnel
 from agent.peers.messages import MoveNews
-from agent.qemu import Machine
 from agent.vms.local import LocalVm
 from agent.vms.supervisor import Supervisor
-from swarm.commands.vms import existing_vm
-from swarm.errors import Conflict, IgniteError
-from swarm.frames import BrokenStream
+from agent.vms.transit import ArrivingVm, DepartingVm
+from swarm.errors import IgniteError
 from swarm.link import Link
+from swarm.records import Vm
 from swarm.store import Store
-from swarm.tasks import first_of
-from swarm.teleport.compatibility import Platform
+from swarm.tasks import Background
 from swarm.teleport.messages import FRAMING
-from swarm.teleport.ownership import force_decision, is_undecided
-from swarm.teleport.progress import DiskCopy, Progress, Round
+from swarm.teleport.progress import Progress
 from swarm.teleport.receiver import Receiver
-from swarm.teleport.sender import COPY_TIMEOUT, Sender
+from swarm.teleport.sender import Sender
 
 PORT = 7380
-MAX_DOWNTIME_MS = 10
-_NEWS_BACKLOG = 1024
+_NEWS_KEPT = 256
 log = logging.getLogger(__name__)
-
-
-class _Departing:
-    def __init__(self, local: LocalVm, machine: Machine) -> None:
-        self._local = local
-        self._machine = machine
-
-    @property
-    def platform(self) -> Platform:
-        return self._local.resources.intent.platform
-
-    @property
-    def paused_at(self) -> float:
-        assert self._machine.paused_at is not None
-        return self._machine.paused_at
-
-    async def mirror_disk(self, connection: socket.socket) -> AsyncGenerator[DiskCopy, None]:
-        async with contextlib.aclosing(self._machine.mirror_disk(connection)) as steps:
-            async for step in steps:
-                yield DiskCopy(step.copied, step.total)
-
-    async def send_memory(self, connection: socket.socket) -> AsyncGenerator[Round, None]:
-        async with contextlib.aclosing(self._machine.send_memory(connection, MAX_DOWNTIME_MS)) as steps:
-            async for step in steps:
-                yield Round(
-                    round=step.round,
-                    sent_bytes=step.sent_bytes,
-                    remaining_bytes=step.remaining_bytes,
-                    dirty_pages_per_second=step.dirty_pages_per_second,
-                    bytes_per_second=step.bytes_per_second,
-                    expected_pause_ms=step.expected_pause_ms,
-                )
-
-    async def read_log(self, cursor: int) -> tuple[int, bytes]:
-        return await self._local.log.read(cursor)
-
-    async def stay(self) -> None:
-        if self._local.resources.machine is self._machine:  # else it has ended meanwhile
-            await self._machine.abort_outgoing()
 
 
 class _Route:
@@ -83,30 +40,28 @@ class _Route:
         return await self._peers.connect(self._node_id, port)
 
 
-class _Arriving:
-    _machine: Machine
+class _News:
+    """The latest progress of one move. A slow watcher misses some, and never holds the move up."""
 
-    def __init__(self, store: Store, local: LocalVm) -> None:
-        self._store = store
-        self._local = local
+    def __init__(self) -> None:
+        self._events: deque[Progress] = deque(maxlen=_NEWS_KEPT)
+        self._count = 0
+        self._changed = asyncio.Event()
 
-    async def prepare(self) -> None:
-        self._machine = await self._local.resources.launch(self._store.state, incoming=True)
+    def add(self, event: Progress) -> None:
+        self._events.append(event)
+        self._count += 1
+        self._changed.set()
+        self._changed = asyncio.Event()
 
-    async def accept_disk(self, listener: socket.socket) -> None:
-        await self._machine.accept_disk(listener)
-
-    async def accept_memory(self, connection: socket.socket) -> None:
-        await self._machine.accept_memory(connection)
-
-    async def append_log(self, cursor: int, records: bytes) -> None:
-        await self._local.log.append(records, cursor)
-
-    async def finish_loading(self) -> None:
-        await self._machine.finish_incoming(COPY_TIMEOUT)
-
-    async def resume(self) -> None:
-        await self._machine.resume()
+    async def tell(self, watcher: Link) -> None:
+        told = 0
+        while True:
+            if told == self._count:
+                await self._changed.wait()
+            unseen, told = list(self._events)[told - self._count :], self._count
+            for event in unseen:
+                await watcher.send(MoveNews(event))
 
 
 class Moves:
@@ -114,56 +69,49 @@ class Moves:
         self._store = store
         self._peers = peers
         self._supervisor = supervisor
+        self._sending: dict[str, _News] = {}
+        self._tasks = Background()
 
-    async def send(self, watcher: Link, local: LocalVm, destination: str) -> None:
-        """Moves `local` away, and tells `watcher` how it goes."""
-        await local.guest()
-        vm = existing_vm(self._store.state, local.record.id)
-        if local.in_transit or local.resources.machine is None:
-            raise Conflict(f"{vm.name} is already moving; wait for that to finish")
-        news: asyncio.Queue[Progress] = asyncio.Queue(_NEWS_BACKLOG)
+    async def run(self) -> None:
+        async for _ in self._store.changes(at_least_every=1):
+            for vm, move in self._store.state.moves():
+                if move.stage == "admitted" and (local := self._supervisor.reserve_for_departure(vm)):
+                    self._sending[move.id] = _News()
+                    self._tasks.start(self._send(vm, local))
+                    self._store.notify()
 
-        def report(event: Progress) -> None:
-            if news.full():
-                news.get_nowait()  # a slow watcher must not hold the move up
-            news.put_nowait(event)
+    async def close(self) -> None:
+        await self._tasks.cancel()
 
-        name = self._store.state.node_name(destination)
-        copy = _Departing(local, local.resources.machine)
-        sender = Sender(self._store, vm, destination, copy, _Route(self._peers, destination, name), report)
-        relay = asyncio.create_task(self._relay(watcher, news, vm.id, sender.move.id))
-        local.in_transit = True
+    async def _send(self, vm: Vm, local: LocalVm) -> None:
+        assert vm.move
+        assert local.resources.machine
+        name = self._store.state.node_name(vm.move.destination)
+        copy, route = (
+            DepartingVm(local, local.resources.machine),
+            _Route(self._peers, vm.move.destination, name),
+        )
         try:
-            moved = await sender.run()
-            log.info("moved %s to %s, with a pause of %.0f ms", vm.name, name, moved.downtime_ms)
-        except IgniteError as error:
+            await Sender(self._store, vm, copy, route, self._sending[vm.move.id].add).run()
+        except (IgniteError, OSError) as error:
             log.warning("moving %s to %s failed: %s", vm.name, name, error)
-            raise
+        else:
+            log.info("handed %s over to %s", vm.name, name)
         finally:
-            local.in_transit = False
-            self._store.notify()
-            relay.cancel()
-        while not news.empty():
-            await watcher.send(MoveNews(news.get_nowait()))
-        await watcher.send(MoveNews(moved))
+            del self._sending[vm.move.id]
+            self._supervisor.end_transit(local)
 
-    async def _relay(self, watcher: Link, news: asyncio.Queue[Progress], vm_id: str, move_id: str) -> None:
-        async def forward() -> None:
-            with contextlib.suppress(BrokenStream):
-                while True:
-                    await watcher.send(MoveNews(await news.get()))
-
-        await first_of(forward(), watcher.hung_up())
-        await self._store.until(lambda: is_undecided(self._store, vm_id, move_id))
-        await force_decision(self._store, vm_id, move_id)
+    async def watch(self, watcher: Link, move_id: str) -> None:
+        """Runs until it is cancelled."""
+        await self._store.until(lambda: move_id in self._sending)
+        await self._sending[move_id].tell(watcher)
 
     async def receive(self, link: Link) -> None:
         receiver = Receiver(self._store, link, lambda: listen_in_tunnel(self._peers.tunnel))
-        vm = await receiver.hear_offer(self._supervisor.host.platform)
-        local = await self._supervisor.reserve_for_arrival(vm)
+        vm, platform = await receiver.hear_offer(self._supervisor.host.platform)
+        local = await self._supervisor.reserve_for_arrival(vm, platform)
         try:
-            await receiver.receive(vm, _Arriving(self._store, local))
+            with contextlib.closing(ArrivingVm(local)) as copy:
+                await receiver.receive(vm, copy, on_resumed=lambda: self._supervisor.start(local))
         finally:
-            # The supervisor now starts attending to the copy, or discards it, as the log says.
-            local.in_transit = False
-            self._store.notify()
+            self._supervisor.end_transit(local)

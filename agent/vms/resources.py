@@ -5,26 +5,33 @@ whenever the agent dies, the file says what may have to be cleaned up.
 """
 
 import asyncio
+import contextlib
+import logging
+import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
-from agent.guest import CONTRACT_VERSION, GuestKernel, create_disk
+from agent.guest import GuestKernel, create_disk
 from agent.images.peers import ImageFetcher
-from agent.qemu import Machine, MachineSpec, Nic, Vmm
-from swarm.host.files import load_record, store_record, sync_directory
+from agent.qemu import Cpu, Machine, MachineSpec, Nic, Vmm
+from swarm.host.files import DamagedFile, load_record, store_record, sync_directory
+from swarm.host.processes import boot_id
 from swarm.images import ImageConfig
 from swarm.overlay.network import Overlay
 from swarm.overlay.plan import mac_address
-from swarm.records import Vm, VmSpec
+from swarm.platforms import platform_for_new_vm
+from swarm.records import Platform, Vm, VmSpec
 from swarm.state import State
 from swarm.tasks import uninterrupted
-from swarm.teleport.compatibility import Platform
 
 FORMAT_VERSION = 1
 _INTENT = "vm.json"
+_DISK = "disk.raw"
+_NEVER_RUN = "never-run"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,20 +44,16 @@ class Host:
     kernel: GuestKernel
     overlay: Overlay
     images: ImageFetcher
-
-    @property
-    def platform(self) -> Platform:
-        vmm = self.vmm
-        tsc_khz = vmm.tsc_khz if vmm.accelerator == "tcg" else 0
-        return Platform(
-            CONTRACT_VERSION, vmm.version, vmm.accelerator, vmm.host_cpu or vmm.cpu_model, tsc_khz
-        )
+    platform: Platform
 
 
-class Intent(msgspec.Struct, frozen=True):
+class Intent(msgspec.Struct, frozen=True, kw_only=True):
     vm_id: str
     name: str
+    cluster_id: str
     epoch: int
+    is_replica: bool
+    is_singleton: bool
     nics: tuple[tuple[int, str], ...]  # VNI and address
     spec: VmSpec
     image: ImageConfig
@@ -58,21 +61,52 @@ class Intent(msgspec.Struct, frozen=True):
 
     @classmethod
     def of(cls, state: State, vm: Vm, epoch: int, platform: Platform) -> "Intent":
-        nics = tuple((state.networks[nic.network].vni, nic.address) for nic in vm.attachments)
-        image = state.images[vm.spec.image_digest].image
-        return cls(vm.id, vm.name, epoch, nics, vm.spec, image.config, platform)
+        return cls(
+            vm_id=vm.id,
+            name=vm.name,
+            cluster_id=state.cluster.id,
+            epoch=epoch,
+            is_replica=vm.replica is not None,
+            is_singleton=vm.is_singleton,
+            nics=tuple((state.networks[nic.network].vni, nic.address) for nic in vm.attachments),
+            spec=vm.spec,
+            image=state.images[vm.spec.image_digest].image.config,
+            platform=platform,
+        )
 
 
-def read_intents(root: Path) -> list[Intent]:
-    """Blocks. A directory with no intent never held anything, and is removed."""
+def read_intents(root: Path) -> tuple[list[Intent], set[str]]:
+    """Blocks. Also returns the names of the directories that hold a disk but no intent that can be read."""
     root.mkdir(mode=0o700, exist_ok=True)
-    intents = []
-    for directory in root.iterdir():
-        if intent := load_record(directory / _INTENT, Intent, FORMAT_VERSION):
+    intents, unknown = [], set()
+    for directory in filter(Path.is_dir, root.iterdir()):
+        try:
+            intent = load_record(directory / _INTENT, Intent, FORMAT_VERSION)
+        except DamagedFile as error:
+            log.error("%s", error)
+            unknown.add(directory.name)
+            continue
+        if intent:
             intents.append(intent)
+        elif (directory / _DISK).exists():
+            unknown.add(directory.name)
         else:
             shutil.rmtree(directory)
-    return intents
+    return intents, unknown
+
+
+def _set_aside(directory: Path) -> Path:
+    target = directory.parent.with_name("set-aside") / f"{directory.name}-{os.urandom(4).hex()}"
+    target.parent.mkdir(mode=0o700, exist_ok=True)
+    with contextlib.suppress(FileNotFoundError):
+        directory.rename(target)
+    return target
+
+
+async def set_aside_unknown(directory: Path) -> None:
+    if machine := await Machine.adopt(directory):
+        await machine.kill()
+    log.warning("the files of an unknown VM are in %s", await asyncio.to_thread(_set_aside, directory))
 
 
 class Resources:
@@ -81,20 +115,37 @@ class Resources:
         self.directory = host.directory / intent.vm_id
         self.machine: Machine | None = None
         self._host = host
-        self._disk = self.directory / "disk.raw"
+        self._adopting = asyncio.Lock()
+        self._disk = self.directory / _DISK
 
     @property
     def has_disk(self) -> bool:
         return self._disk.exists()
 
+    @property
+    def has_never_run(self) -> bool:
+        """The mark goes without a sync, to keep the pause short. So after a reboot it proves nothing."""
+        try:
+            return (self.directory / _NEVER_RUN).read_text() == boot_id()
+        except FileNotFoundError:
+            return False
+
+    def note_first_run(self) -> None:
+        (self.directory / _NEVER_RUN).unlink(missing_ok=True)
+
     async def adopt(self) -> None:
-        if self.machine is None and self.directory.exists():
-            self.machine = await Machine.adopt(self.directory)
+        async with self._adopting:
+            if self.machine is None and self.directory.exists():
+                self.machine = await Machine.adopt(self.directory)
 
     async def launch(self, state: State, *, incoming: bool) -> Machine:
         """Uses the disk that is there, if there is one."""
         host, spec = self._host, self.intent.spec
-        self.intent = msgspec.structs.replace(self.intent, platform=host.platform)
+        if not incoming:
+            self.intent = msgspec.structs.replace(
+                self.intent, platform=platform_for_new_vm(state, host.platform)
+            )
+        platform = self.intent.platform
         await uninterrupted(asyncio.to_thread(self._record_intent))
         rootfs = await host.images.ensure(state.images[spec.image_digest])
         if incoming:
@@ -111,6 +162,7 @@ class Resources:
             rootfs=str(rootfs),
             disk=str(self._disk),
             nics=tuple(nics),
+            cpu=Cpu(platform.cpu_model, platform.cpu_vendor, platform.cpu_features),
         )
         self.machine = await Machine.launch(self.directory, machine, host.vmm, host.kernel, incoming=incoming)
         return self.machine
@@ -123,6 +175,7 @@ class Resources:
     def _create_empty_disk(self, size_mib: int) -> None:
         with self._disk.open("xb") as disk:
             disk.truncate(size_mib << 20)
+        (self.directory / _NEVER_RUN).write_text(boot_id())
         sync_directory(self.directory)
 
     async def power_off(self, *, keep_disk: bool) -> None:
@@ -134,6 +187,9 @@ class Resources:
             await self._host.overlay.remove_tap(vni, address)
         if not keep_disk:
             await asyncio.to_thread(self._disk.unlink, missing_ok=True)
+
+    async def set_aside(self) -> Path:
+        return await asyncio.to_thread(_set_aside, self.directory)
 
     async def remove_directory(self) -> None:
         await asyncio.to_thread(self._remove_directory)

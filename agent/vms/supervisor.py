@@ -2,14 +2,22 @@
 
 import asyncio
 import logging
+from collections.abc import Coroutine
+from typing import Any
+
+from msgspec.structs import replace
 
 from agent.vms.local import LocalVm
-from agent.vms.resources import Host, Intent, read_intents
+from agent.vms.resources import Host, Intent, read_intents, set_aside_unknown
+from agent.vms.transit import ArrivingVm
+from swarm.commands.moves import AbortMove, FinishMove
 from swarm.errors import IgniteError, Unavailable
-from swarm.records import Vm
+from swarm.platforms import platform_for_new_vm
+from swarm.records import Platform, Vm
 from swarm.store import Store
-from swarm.tasks import Background
-from swarm.teleport.ownership import force_decision
+from swarm.tasks import Background, cancel
+from swarm.teleport.ownership import fate_of_copy
+from swarm.teleport.receiver import start_arrived_copy
 
 REVIEW_INTERVAL = 2
 FIND_TIMEOUT = 5
@@ -23,17 +31,19 @@ class Supervisor:
         self._store = store
         self._copies: dict[str, LocalVm] = {}
         self._lives: dict[str, asyncio.Task[None]] = {}
-        self._discarding: set[str] = set()
-        self._settling: set[str] = set()
+        self._leases: dict[str, asyncio.Task[None]] = {}
+        # Copies that a teleport, or a task of ours, is attending to. Nothing else is done to them meanwhile.
+        self._busy: set[str] = set()
+        self._leaving: set[str] = set()
+        self._unknown: set[str] = set()  # directories whose intent is damaged
         self._tasks = Background()
 
     async def adopt_all(self) -> None:
-        intents = await asyncio.to_thread(read_intents, self.host.directory)
-        await self.host.overlay.remove_taps_except({nic for intent in intents for nic in intent.nics})
+        intents, self._unknown = await asyncio.to_thread(read_intents, self.host.directory)
+        if not self._unknown:
+            await self.host.overlay.remove_taps_except({nic for intent in intents for nic in intent.nics})
         for intent in intents:
-            local = self._add(intent)
-            await local.log.recover()
-            self.start(local)
+            self.start(self._add(intent))
 
     async def run(self) -> None:
         async for _ in self._store.changes(REVIEW_INTERVAL):
@@ -57,69 +67,116 @@ class Supervisor:
         if not await self._store.until_or_timeout(lambda: vm_id not in self._copies, REMOVAL_TIMEOUT):
             raise Unavailable("an earlier copy of the VM is still being removed; see that node's log")
 
-    async def reserve_for_arrival(self, vm: Vm) -> LocalVm:
-        await self.await_removal(vm.id)
-        local = self._add(Intent.of(self._store.state, vm, vm.epoch + 1, self.host.platform))
-        local.in_transit = True
+    def reserve_for_departure(self, vm: Vm) -> LocalVm | None:
+        """None unless the VM runs here, and nothing else is being done to it."""
+        local = self._copies.get(vm.id)
+        if local is None or vm.id in self._busy or not local.is_attached:
+            return None
+        if fate_of_copy(self._store.state, self._store.node_id, vm.id, local.epoch) != "run":
+            return None
+        self._busy.add(vm.id)
         return local
 
-    def start(self, local: LocalVm) -> None:
-        self._lives[local.resources.intent.vm_id] = self._tasks.start(local.live())
+    async def reserve_for_arrival(self, vm: Vm, platform: Platform) -> LocalVm:
+        await self.await_removal(vm.id)
+        self._busy.add(vm.id)
+        platform = replace(platform, vmm_version=self.host.platform.vmm_version)
+        return self._add(Intent.of(self._store.state, vm, vm.epoch + 1, platform))
+
+    def end_transit(self, local: LocalVm) -> None:
+        """The copy is now kept or discarded, as the log says."""
+        self._busy.discard(local.id)
         self._store.notify()
+
+    def start(self, local: LocalVm) -> None:
+        if local.id not in self._lives:
+            self._lives[local.id] = self._tasks.start(local.live())
+            self._store.notify()
 
     def _add(self, intent: Intent) -> LocalVm:
         local = self._copies[intent.vm_id] = LocalVm(self._store, self.host, intent)
+        if local.lease:
+            self._leases[local.id] = self._tasks.start(local.lease.keep_renewing())
         return local
 
     def _reconcile(self) -> None:
         state, me = self._store.state, self._store.node_id
         for vm in state.vms_on(me):
             if vm.id not in self._copies and vm.state != "lost" and not self._is_address_held(vm):
-                self.start(self._add(Intent.of(state, vm, vm.epoch, self.host.platform)))
-        for vm_id, local in self._copies.items():
-            if not local.in_transit and vm_id not in self._discarding:
-                self._review(vm_id, local, state.vms.get(vm_id))
+                self._add(Intent.of(state, vm, vm.epoch, platform_for_new_vm(state, self.host.platform)))
+        while self._unknown:
+            # The state has supplied a new intent for each that is ours.
+            if (vm_id := self._unknown.pop()) not in self._copies:
+                self._tasks.start(set_aside_unknown(self.host.directory / vm_id))
+        for local in self._copies.values():
+            if local.id not in self._busy:
+                self._review(local)
 
     def _is_address_held(self, vm: Vm) -> bool:
-        """By a copy on its way out, whose tap has the same name."""
-        leaving = (local for key, local in self._copies.items() if key in self._discarding)
-        held = {address for local in leaving for _, address in local.resources.intent.nics}
-        return any(attachment.address in held for attachment in vm.attachments)
+        """By a copy that is on its way out, or is about to be: its tap has the same name."""
+        state, addresses = self._store.state, {attachment.address for attachment in vm.attachments}
+        return any(
+            address in addresses
+            and fate_of_copy(state, self._store.node_id, local.id, local.epoch) == "discard"
+            for local in self._copies.values()
+            for _, address in local.resources.intent.nics
+        )
 
-    def _review(self, vm_id: str, local: LocalVm, vm: Vm | None) -> None:
-        here = (self._store.node_id, local.epoch)
-        if vm and vm.move and here in ((vm.node_id, vm.epoch), (vm.move.destination, vm.epoch + 1)):
-            # No teleport attends to this move any more.
-            if vm.move.id not in self._settling:
-                self._settling.add(vm.move.id)
-                self._tasks.start(self._settle(vm_id, vm.move.id))
-        elif vm and (vm.node_id, vm.epoch) == here and vm.state != "lost":
+    def _review(self, local: LocalVm) -> None:
+        state = self._store.state
+        fate = (
+            "discard"
+            if local.id in self._leaving
+            else fate_of_copy(state, self._store.node_id, local.id, local.epoch)
+        )
+        if fate == "discard":
+            self._attend(local, self._discard(local))
+            return
+        vm = state.vms[local.id]
+        if fate == "run":
             local.confirm(vm)
-            if vm_id not in self._lives:
-                self.start(local)
-        else:
-            self._discarding.add(vm_id)
-            self._tasks.start(self._discard(vm_id, local))
+            self.start(local)
+        elif fate == "undecided":
+            assert vm.move
+            reason = f"the move was interrupted on {state.node_name(self._store.node_id)}"
+            self._attend(local, self._store.insist(AbortMove(vm_id=vm.id, move_id=vm.move.id, reason=reason)))
+        elif fate == "arrived":
+            assert vm.move
+            self._attend(local, self._finish_arrival(local, vm.move.id))
 
-    async def _settle(self, vm_id: str, move_id: str) -> None:
+    def _attend(self, local: LocalVm, work: Coroutine[Any, Any, None]) -> None:
+        self._busy.add(local.id)
+        self._tasks.start(self._retry_later_on_failure(local, work))
+
+    async def _retry_later_on_failure(self, local: LocalVm, work: Coroutine[Any, Any, None]) -> None:
         try:
-            await force_decision(self._store, vm_id, move_id)
+            await work
+        except (IgniteError, OSError) as error:
+            log.error("%s: %s; trying again", local.name, error)
+            await asyncio.sleep(REVIEW_INTERVAL)
         finally:
-            self._settling.discard(move_id)
+            self.end_transit(local)
 
-    async def _discard(self, vm_id: str, local: LocalVm) -> None:
+    async def _finish_arrival(self, local: LocalVm, move_id: str) -> None:
+        if await start_arrived_copy(self._store, local.id, move_id, ArrivingVm(local)):
+            await self._store.insist(FinishMove(vm_id=local.id, move_id=move_id))
+
+    async def _discard(self, local: LocalVm) -> None:
+        self._leaving.add(local.id)
         local.log.close()
-        if life := self._lives.pop(vm_id, None):
-            life.cancel()
-            await asyncio.wait([life])
-        try:
+        await cancel(*filter(None, (self._lives.pop(local.id, None), self._leases.pop(local.id, None))))
+        intent = local.resources.intent
+        # After a recovery or a restore, the state may simply never have heard of it.
+        if local.cluster_id != self._store.state.cluster.id and not intent.is_replica:
+            await local.resources.power_off(keep_disk=True)
+            log.warning(
+                "%s is not part of this swarm; its disk is in %s",
+                local.name,
+                await local.resources.set_aside(),
+            )
+        else:
             await local.resources.power_off(keep_disk=False)
             await local.resources.remove_directory()
-        except (IgniteError, OSError) as error:
-            log.error("cannot remove %s yet: %s", local.name, error)
-            await asyncio.sleep(REVIEW_INTERVAL)
-        else:
             log.info("removed this node's copy of %s", local.name)
-            del self._copies[vm_id]
-        self._discarding.remove(vm_id)
-        self._store.notify()
+        del self._copies[local.id]
+        self._leaving.remove(local.id)

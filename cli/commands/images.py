@@ -1,12 +1,11 @@
-import sys
 from pathlib import Path
 
 import click
 
 from cli.client import agent
 from cli.output import age, json_option, print_listing, quiet_option, short_id, size
+from cli.streams import upload
 from swarm.api import ImageView
-from swarm.errors import InvalidInput
 
 
 @click.command()
@@ -32,13 +31,6 @@ def images(quiet: bool, as_json: bool) -> None:
 @click.option("-i", "--input", "path", type=Path, metavar="FILE", help="Read this, and not standard input.")
 def load(path: Path | None) -> None:
     """Load images from a `docker save` or OCI archive. Other nodes fetch them from this one."""
-    if path is None and sys.stdin.isatty():
-        raise InvalidInput("no archive given; use -i FILE, or pipe one in")
-    try:
-        archive = path.open("rb") if path else sys.stdin.buffer
-    except OSError as error:
-        raise InvalidInput(f"cannot read {path}: {error.strerror}; give -i a tar archive") from None
-    chunks = iter(lambda: archive.read(1 << 20), b"")
-    with archive, agent().request("POST", "/images/load", chunks, timeout=None) as response:
+    with upload(path) as parts, agent().request("POST", "/images/load", parts, timeout=None) as response:
         for image in response.json(list[ImageView]):
             print(f"Loaded image: {image.name}" if image.name else f"Loaded image ID: {image.id}")

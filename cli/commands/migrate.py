@@ -1,14 +1,52 @@
+import signal
+
 import click
 import msgspec
 
-from cli.client import agent, error_of, segment
-from cli.output import json_option, print_json, size
-from cli.progress import live_lines
-from swarm.api import MigrateRequest, Problem
-from swarm.teleport.progress import DiskCopy, Moved, Phase, Progress, Round
+from cli.client import Client, agent, error_of, segment
+from cli.options import parse_bandwidth, parse_duration
+from cli.output import (
+    age,
+    complain,
+    for_each,
+    json_option,
+    print_json,
+    print_listing,
+    quiet_option,
+    short_id,
+    size,
+)
+from cli.progress import MAX_LINES, live_lines
+from swarm.api import MoveEnded, MoveRequest, MoveView, Problem
+from swarm.errors import Conflict, IgniteError
+from swarm.records import MoveLimits
+from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 
-_EVENTS: msgspec.json.Decoder[Progress | Moved | Problem] = msgspec.json.Decoder(Progress | Moved | Problem)
-_PHASES = {"offer": "the destination checks the VM and gets ready", "commit": "handing the VM over"}
+_EVENTS: msgspec.json.Decoder[Progress | MoveEnded | Problem] = msgspec.json.Decoder(
+    Progress | MoveEnded | Problem
+)
+_LIMITS = MoveLimits()
+_PHASES = {
+    "queued": "waiting for its turn",
+    "offer": "the destination checks the VM and gets ready",
+    "commit": "handing the VM over",
+}
+
+
+class _VmByDefault(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        names_a_command = args and (args[0] in self.commands or args[0] in ctx.help_option_names)
+        return super().parse_args(ctx, args if names_a_command or not args else ["vm", *args])
+
+
+@click.group(cls=_VmByDefault, subcommand_metavar="VM [--to NODE] | COMMAND")
+def migrate() -> None:
+    """Move a running VM to another node. Its processes, address and connections carry on.
+
+    \b
+    ign migrate web.1 --to n2
+    ign migrate vm --help    lists the flags; `vm` is only needed before a VM named vm, ls or cancel
+    """
 
 
 def _line(event: Progress) -> dict[str, str]:
@@ -18,40 +56,126 @@ def _line(event: Progress) -> dict[str, str]:
         case DiskCopy():
             return {"disk": f"{size(event.copied_bytes)} of {size(event.total_bytes)}"}
         case Round():
-            return {
-                f"round {event.round}": f"{size(event.sent_bytes)} sent, {size(event.remaining_bytes)} left, "
-                f"{size(event.bytes_per_second)}/s, {event.dirty_pages_per_second} pages dirtied a second, "
+            text = (
+                f"{size(event.sent_bytes)} sent at {size(event.bytes_per_second)}/s, "
+                f"{event.remaining_bytes // 4096} dirty pages left (+{event.dirty_pages_per_second}/s), "
                 f"expected pause {event.expected_pause_ms:.0f} ms"
-            }
+            )
+            throttle = f", guest slowed by {event.throttle_percent}%" if event.throttle_percent else ""
+            return {f"round {event.round}": text + throttle}
 
 
-@click.command()
-@click.argument("words", nargs=-1, required=True, metavar="VM")
-@click.option("--to", required=True, metavar="NODE", help="The node to move it to.")
-@json_option
-def migrate(words: tuple[str, ...], to: str, as_json: bool) -> None:
-    """Move a running VM to another node. Its processes, address and connections carry on.
-
-    Ctrl-C calls the move off, unless it has been committed.
-
-    \b
-    ign migrate web.1 --to n2
-    """
-    if words[:-1] not in ((), ("vm",)):
-        raise click.UsageError("name one VM")
-    path = f"/vms/{segment(words[-1])}/migrate"
+def _follow(client: Client, move: MoveView, *, quiet: bool) -> MoveView:
     lines: dict[str, str] = {}
-    with agent().request("POST", path, MigrateRequest(to=to), timeout=None) as response, live_lines(pipe_interval=1) as show:
-        while not isinstance(event := response.json_line(_EVENTS), Moved):
+    with (
+        client.request("GET", f"/moves/{move.id}/progress", timeout=None) as response,
+        live_lines(pipe_interval=1) as show,
+    ):
+        while not isinstance(event := response.json_line(_EVENTS), MoveEnded):
             if isinstance(event, Problem):
                 raise error_of(event)
-            if not as_json:
-                lines |= _line(event)
+            if not quiet:
+                lines = dict([*(lines | _line(event)).items()][-MAX_LINES:])
                 show(lines)
-    if as_json:
-        print_json(msgspec.structs.asdict(event))
-    else:
-        print(
-            f"Moved {event.vm} from {event.source} to {event.destination}: {size(event.bytes)} "
-            f"in {event.rounds} rounds and {event.total_ms / 1000:.1f} s, paused for {event.downtime_ms:.0f} ms."
-        )
+    return event.move
+
+
+def _summary(move: MoveView) -> str:
+    text = f"Moved {move.vm} from {move.source} to {move.destination}"
+    if move.bytes is None or move.total_ms is None or move.downtime_ms is None:
+        return f"{text}."
+    return (
+        f"{text}: {size(move.bytes)} in {move.rounds} rounds and {move.total_ms / 1000:.1f} s, "
+        f"paused for {move.downtime_ms:.0f} ms."
+    )
+
+
+def _cancel(client: Client, move: str) -> None:
+    client.send("POST", f"/moves/{segment(move)}/cancel")
+
+
+@migrate.command("vm")
+@click.argument("vm")
+@click.option("--to", default="", metavar="NODE", help="Where to. Without it, the scheduler chooses.")
+@click.option(
+    "--max-downtime",
+    default=f"{_LIMITS.max_downtime_ms}ms",
+    show_default=True,
+    metavar="TIME",
+    help="Pause the VM once what is left can be sent in this time.",
+)
+@click.option("--bandwidth", default="0", metavar="RATE", help="Such as 50m (bytes a second) or 100mbit.")
+@click.option(
+    "--timeout",
+    default=f"{_LIMITS.timeout:g}s",
+    show_default=True,
+    metavar="TIME",
+    help="Give up after copying for this long, and leave the VM where it is.",
+)
+@click.option("-d", "--detach", is_flag=True, help="Print the move's id, and do not wait.")
+@json_option
+def move_vm(
+    vm: str, to: str, max_downtime: str, bandwidth: str, timeout: str, detach: bool, as_json: bool
+) -> None:
+    """Move a running VM. Ctrl-C calls the move off, unless it has been committed."""
+    request = MoveRequest(
+        vm=vm,
+        to=to,
+        max_downtime_ms=round(parse_duration("--max-downtime", max_downtime, "ms") * 1000),
+        bandwidth=parse_bandwidth(bandwidth),
+        timeout=parse_duration("--timeout", timeout, "s"),
+    )
+    client, interrupts = agent(), {signal.SIGINT, signal.SIGTERM}
+    # Held back until there is a move to cancel.
+    signal.pthread_sigmask(signal.SIG_BLOCK, interrupts)
+    move = client.post("/moves", request, MoveView)
+    if detach:
+        print_json(move) if as_json else print(move.id)
+        return
+    try:
+        for number in interrupts:
+            signal.signal(number, signal.default_int_handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, interrupts)
+        move = _follow(client, move, quiet=as_json)
+    except KeyboardInterrupt:
+        try:
+            _cancel(client, move.id)
+            complain(f"the move was cancelled; {move.vm} stays on {move.source}")
+        except IgniteError as error:
+            complain(str(error))
+        raise click.exceptions.Exit(128 + signal.SIGINT) from None
+    if move.state != "done":
+        raise Conflict(f"{move.vm} did not move: {move.reason}")
+    print_json(move) if as_json else print(_summary(move))
+
+
+@migrate.command("ls")
+@quiet_option
+@json_option
+def list_moves(quiet: bool, as_json: bool) -> None:
+    """List moves, newest first: those under way, and the last 1,000 that ended."""
+    print_listing(
+        agent().get("/moves", list[MoveView]),
+        as_json,
+        quiet,
+        {
+            "ID": lambda move: short_id(move.id),
+            "VM": lambda move: move.vm,
+            "FROM": lambda move: move.source,
+            "TO": lambda move: move.destination,
+            "STATE": lambda move: move.state,
+            "REQUESTED": lambda move: age(move.requested),
+            "SENT": lambda move: None if move.bytes is None else size(move.bytes),
+            "TIME": lambda move: None if move.total_ms is None else f"{move.total_ms / 1000:.1f} s",
+            "PAUSE": lambda move: None if move.downtime_ms is None else f"{move.downtime_ms:.0f} ms",
+            "REASON": lambda move: move.reason or ("" if move.cause == "request" else move.cause),
+        },
+    )
+
+
+@migrate.command()
+@click.argument("names", nargs=-1, required=True, metavar="VM|MOVE...")
+def cancel(names: tuple[str, ...]) -> None:
+    """Call moves off. Each VM carries on where it is."""
+    client = agent()
+    for_each(names, lambda name: _cancel(client, name))

@@ -24,6 +24,7 @@ def service() -> None:
 @_detach_option
 @click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 @click.option("--replicas", type=int, default=1, show_default=True, help="How many VMs to keep running.")
+@click.option("--singleton", is_flag=True, help="Never run two copies at once, even in a partition.")
 @workload_options
 def create(detach: bool, quiet: bool, **request: Any) -> None:
     """Create a service, and wait until its replicas run.

@@ -9,7 +9,7 @@ from swarm.validation import MAX_STOP_TIMEOUT
 
 
 def describe_state(vm: VmView) -> str:
-    if vm.moving_to:
+    if vm.moving_to and vm.moving_to != vm.node:
         return f"{vm.state} (moving to {vm.moving_to})"
     return vm.state if vm.exit_code is None else f"{vm.state} ({vm.exit_code})"
 

@@ -1,30 +1,36 @@
 """Every way in which the state can change."""
 
-from swarm.commands.images import AddImage
-from swarm.commands.moves import AbortMove, BeginMove, CommitMove
-from swarm.commands.nodes import AbandonReplicas, AddNode, FoundCluster, InitSwarm, SetNodeState, UpdateNode
-from swarm.commands.services import CreateReplica, CreateService, RemoveService, ScaleService
-from swarm.commands.vms import AssignVm, CreateVm, ExplainPending, RemoveVm, ReportVm, StopVm
+from swarm.commands import cluster, images, moves, nodes, services, vms
 
 AnyCommand = (
-    FoundCluster
-    | InitSwarm
-    | AddNode
-    | UpdateNode
-    | SetNodeState
-    | AbandonReplicas
-    | AddImage
-    | CreateVm
-    | AssignVm
-    | ExplainPending
-    | ReportVm
-    | StopVm
-    | RemoveVm
-    | CreateService
-    | ScaleService
-    | RemoveService
-    | CreateReplica
-    | BeginMove
-    | CommitMove
-    | AbortMove
+    cluster.FoundCluster
+    | cluster.InitSwarm
+    | cluster.RotateToken
+    | cluster.SetAutoRebalance
+    | nodes.AddNode
+    | nodes.UpdateNode
+    | nodes.SetAvailability
+    | nodes.SetNodeState
+    | nodes.AbandonReplicas
+    | nodes.BeginRemoval
+    | nodes.ReleaseNode
+    | nodes.RemoveNode
+    | images.AddImage
+    | vms.CreateVm
+    | vms.AssignVm
+    | vms.ExplainPending
+    | vms.ReportVm
+    | vms.StopVm
+    | vms.RemoveVm
+    | services.CreateService
+    | services.ScaleService
+    | services.RemoveService
+    | services.CreateReplica
+    | moves.RequestMove
+    | moves.AdmitMove
+    | moves.ClaimMove
+    | moves.CommitMove
+    | moves.AbortMove
+    | moves.FinishMove
+    | moves.ReturnVm
 )

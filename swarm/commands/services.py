@@ -4,10 +4,15 @@ from msgspec.structs import replace
 
 from swarm.commands.admission import check_name_is_free, check_ports_are_free, pin_image, take_address
 from swarm.commands.base import Command
-from swarm.errors import Conflict
+from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_service
 from swarm.records import Port, Replica, Service, Vm, VmSpec
 from swarm.state import State
+
+
+def _check_replicas(singleton: bool, replicas: int) -> None:
+    if singleton and replicas > 1:
+        raise InvalidInput(f"a singleton service has 0 or 1 replicas, not {replicas}")
 
 
 class CreateService(Command, frozen=True, kw_only=True):
@@ -16,9 +21,11 @@ class CreateService(Command, frozen=True, kw_only=True):
     spec: VmSpec
     replicas: int
     ports: tuple[Port, ...] = ()
+    singleton: bool = False
 
     def apply(self, state: State, now: float) -> None:
         check_name_is_free(state, self.name)
+        _check_replicas(self.singleton, self.replicas)
         if self.service_id in state.services:
             raise Conflict(f"service {self.service_id[:12]} exists already")
         check_ports_are_free(state, self.ports)
@@ -30,6 +37,7 @@ class CreateService(Command, frozen=True, kw_only=True):
                 spec=pin_image(state, self.spec),
                 replicas=self.replicas,
                 ports=self.ports,
+                singleton=self.singleton,
             )
         )
 
@@ -39,7 +47,9 @@ class ScaleService(Command, frozen=True, kw_only=True):
     replicas: int
 
     def apply(self, state: State, now: float) -> None:
-        state.put_service(replace(find_service(state, self.service), replicas=self.replicas))
+        service = find_service(state, self.service)
+        _check_replicas(service.singleton, self.replicas)
+        state.put_service(replace(service, replicas=self.replicas))
 
 
 class RemoveService(Command, frozen=True, kw_only=True):
@@ -56,6 +66,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
     service_id: str
     slot: int
     failures: int = 0
+    outwaited: int = 0  # the service's `unconfirmed_end`, whose lease the leader has waited out
 
     def apply(self, state: State, now: float) -> None:
         service = state.services.get(self.service_id)
@@ -64,8 +75,14 @@ class CreateReplica(Command, frozen=True, kw_only=True):
         name = f"{service.name}.{self.slot}"
         if self.vm_id in state.vms or state.is_slot_filled(service.id, self.slot):
             raise Conflict(f"{name} exists already")
+        if service.unconfirmed_end not in (0, self.outwaited):
+            raise Conflict(f"the last {name} may still be running")
         replica = Replica(
-            service_id=service.id, service_name=service.name, slot=self.slot, failures=self.failures
+            service_id=service.id,
+            service_name=service.name,
+            slot=self.slot,
+            singleton=service.singleton,
+            failures=self.failures,
         )
         state.put_vm(
             Vm(
@@ -78,3 +95,5 @@ class CreateReplica(Command, frozen=True, kw_only=True):
                 replica=replica,
             )
         )
+        if service.unconfirmed_end:
+            state.put_service(replace(service, unconfirmed_end=0))

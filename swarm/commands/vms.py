@@ -6,8 +6,9 @@ from msgspec.structs import replace
 
 from swarm.commands.admission import check_name_is_free, check_ports_are_free, pin_image, take_address
 from swarm.commands.base import Command
+from swarm.commands.endings import close_move, end_vm, note_unconfirmed_end
 from swarm.errors import Conflict, NotFound
-from swarm.records import DEFAULT_STOP_TIMEOUT, Port, Vm, VmSpec
+from swarm.records import DEFAULT_STOP_TIMEOUT, Platform, Port, Vm, VmSpec
 from swarm.state import State
 
 
@@ -21,35 +22,15 @@ def check_room(state: State, vm: Vm, node_id: str) -> None:
     node = state.nodes.get(node_id)
     if node is None or node.state != "ready":
         raise Conflict(f"node {state.node_name(node_id)} is down; choose another")
+    if node.availability != "active" or node.standing != "member":
+        raise Conflict(
+            f"node {node.name} takes no new VMs; `ign node update --availability active` changes that"
+        )
     free = node.facts.memory_mib - state.reserved_mib[node_id]
     if vm.spec.memory_mib > free:
         raise Conflict(f"{vm.name} needs {vm.spec.memory_mib} MiB, and node {node.name} has {free} MiB free")
     if vm.spec.vcpus > node.facts.cpus:
         raise Conflict(f"{vm.name} has {vm.spec.vcpus} vCPUs, and node {node.name} {node.facts.cpus} CPUs")
-
-
-def end_vm(
-    state: State,
-    vm: Vm,
-    outcome: Literal["exited", "failed", "lost"],
-    now: float,
-    *,
-    exit_code: int | None = None,
-    reason: str = "",
-) -> None:
-    # A replica never runs again, so it gives its address back. A standalone VM keeps it, like its disk.
-    attachments = () if vm.replica else vm.attachments
-    state.put_vm(
-        replace(
-            vm,
-            state=outcome,
-            exit_code=exit_code,
-            reason=reason,
-            finished=now,
-            move=None,
-            attachments=attachments,
-        )
-    )
 
 
 class CreateVm(Command, frozen=True, kw_only=True):
@@ -110,13 +91,15 @@ class ReportVm(Command, frozen=True, kw_only=True):
     state: Literal["running", "exited", "failed"]
     exit_code: int | None = None
     reason: str = ""
+    platform: Platform | None = None  # of a VM that runs
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
         if (vm.node_id, vm.epoch) != (self.node_id, self.epoch) or vm.has_ended:
             raise Conflict(f"this copy of {vm.name} is out of date")
         if self.state == "running":
-            state.put_vm(replace(vm, state="running", started=now))
+            platform = state.put_platform(self.platform) if self.platform else vm.platform
+            state.put_vm(replace(vm, state="running", started=vm.started or now, platform=platform))
         else:
             end_vm(state, vm, self.state, now, exit_code=self.exit_code, reason=self.reason)
 
@@ -128,7 +111,10 @@ class StopVm(Command, frozen=True, kw_only=True):
     timeout: int = DEFAULT_STOP_TIMEOUT
 
     def apply(self, state: State, now: float) -> None:
-        vm = replace(existing_vm(state, self.vm_id), desired="stopped", stop_timeout=self.timeout, move=None)
+        vm = existing_vm(state, self.vm_id)
+        if vm.move and vm.move.stage != "committed":
+            vm = close_move(state, vm, "cancelled", now, "the VM was stopped")
+        vm = replace(vm, desired="stopped", stop_timeout=self.timeout)
         if vm.state == "pending":
             end_vm(state, vm, "exited", now, reason="stopped before it was placed")
         elif not vm.has_ended:
@@ -145,4 +131,7 @@ class RemoveVm(Command, frozen=True, kw_only=True):
         vm = existing_vm(state, self.vm_id)
         if not (vm.has_ended or self.force):
             raise Conflict(f"{vm.name} is {vm.state}; stop it first, or use `ign rm -f`")
+        if vm.move:
+            close_move(state, vm, "cancelled", now, "the VM was removed")
+        note_unconfirmed_end(state, vm)
         state.drop_vm(vm.id)

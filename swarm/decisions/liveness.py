@@ -5,6 +5,11 @@
 A node is down once its agent has been silent for the node timeout. Its replicas are given up at the
 same moment if its kernel does not answer through the tunnel either. If it does, they are still running
 and reachable, and the agent has AGENT_GRACE to come back.
+
+A singleton runs only within LEASE of the start of a fresh read that showed it to be its node's. The log
+writes it off first, so no later read renews it, and its successor waits LEASE + LEASE_MARGIN from then:
+
+    LEASE * (rate of the leader's clock / rate of the node's) + time to kill QEMU < LEASE + LEASE_MARGIN
 """
 
 from collections.abc import Iterator
@@ -16,6 +21,8 @@ from swarm.state import State
 HEARTBEAT_INTERVAL = 0.5
 SUSPICION = 1.5
 AGENT_GRACE = 60.0
+LEASE = 10.0
+LEASE_MARGIN = 2.0
 
 
 class Attendance:
@@ -62,7 +69,7 @@ def judge_nodes(state: State, attendance: Attendance, now: float, node_timeout: 
                     SetNodeState(node_id=node.id, state="down"),
                     f"node {node.name} is down: no heartbeat for {silence:.1f} s",
                 )
-        elif attendance.is_present(node.id, now):
+        elif attendance.is_present(node.id, now) and node.standing != "excluded":
             yield Decision(SetNodeState(node_id=node.id, state="ready"), f"node {node.name} is ready")
         elif has_replicas(state, node.id):
             if attendance.machine_silence(node.id, now) >= node_timeout:
@@ -70,5 +77,12 @@ def judge_nodes(state: State, attendance: Attendance, now: float, node_timeout: 
             elif silence >= node_timeout + AGENT_GRACE:
                 why = f"its agent has been away for {silence:.0f} s"
             else:
+                if silence >= LEASE and any(
+                    vm.is_singleton and not vm.has_ended for vm in state.vms_on(node.id)
+                ):
+                    yield Decision(
+                        AbandonReplicas(node_id=node.id, only_singletons=True),
+                        f"replacing the singletons of {node.name}: their leases have run out",
+                    )
                 continue
             yield Decision(AbandonReplicas(node_id=node.id), f"replacing the replicas of {node.name}: {why}")

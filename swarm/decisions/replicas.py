@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from swarm.commands.services import CreateReplica
 from swarm.commands.vms import RemoveVm, StopVm
 from swarm.decisions import Decision
+from swarm.decisions.liveness import LEASE, LEASE_MARGIN
+from swarm.decisions.stopwatch import Stopwatch
 from swarm.records import Service, Vm
 from swarm.state import State
 
@@ -47,12 +49,22 @@ def _fill(state: State, service: Service, slot: int, last: Vm | None, now: float
         else "its slot is empty"
     )
     yield Decision(
-        CreateReplica(vm_id=vm_id, service_id=service.id, slot=slot, failures=failures),
+        CreateReplica(
+            vm_id=vm_id,
+            service_id=service.id,
+            slot=slot,
+            failures=failures,
+            outwaited=service.unconfirmed_end,
+        ),
         f"creating {service.name}.{slot}: {why}",
     )
 
 
-def _keep_service(state: State, service: Service, now: float) -> Iterator[Decision]:
+def _keep_service(state: State, service: Service, watch: Stopwatch, now: float) -> Iterator[Decision]:
+    may_still_run = (
+        service.unconfirmed_end
+        and watch.since("lease", service.id, service.unconfirmed_end) < LEASE + LEASE_MARGIN
+    )
     slots: dict[int, list[Vm]] = {}
     for vm in state.replicas_of(service.id):
         assert vm.replica
@@ -64,12 +76,13 @@ def _keep_service(state: State, service: Service, now: float) -> Iterator[Decisi
         history = slots.get(slot, [])
         for vm in history[: -HISTORY_PER_SLOT - 1]:
             yield from _retire(vm, "its slot's history is full")
-        if not state.is_slot_filled(service.id, slot):
+        if not (state.is_slot_filled(service.id, slot) or may_still_run):
             yield from _fill(state, service, slot, history[-1] if history else None, now)
 
 
-def keep_replicas(state: State, now: float) -> Iterator[Decision]:
+def keep_replicas(state: State, watch: Stopwatch, now: float) -> Iterator[Decision]:
+    """`now` is wall-clock time, to compare with the times in records."""
     for vm in state.orphaned_replicas():
         yield from _retire(vm, "its service was removed")
     for service in state.services.values():
-        yield from _keep_service(state, service, now)
+        yield from _keep_service(state, service, watch, now)

@@ -33,7 +33,7 @@ class _Placer:
     def _obstacle(self, node: Node, spec: VmSpec) -> _Obstacle | None:
         if node.state != "ready":
             return _DOWN
-        if node.availability != "active":
+        if node.availability != "active" or node.standing != "member":
             return _INACTIVE
         if spec.vcpus > node.facts.cpus:
             return _FEW_CPUS

@@ -1,6 +1,7 @@
 """Files that survive power loss whole. These calls block: use `asyncio.to_thread` on an event loop."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,6 +12,10 @@ from swarm.errors import HostError
 T = TypeVar("T")
 
 
+class DamagedFile(HostError):
+    pass
+
+
 def sync_directory(directory: Path) -> None:
     descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
     try:
@@ -19,11 +24,11 @@ def sync_directory(directory: Path) -> None:
         os.close(descriptor)
 
 
-def write_atomically(path: Path, content: bytes, mode: int = 0o600) -> None:
+def write_atomically(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.draft")
     try:
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -54,5 +59,5 @@ def load_record(path: Path, kind: type[T], version: int) -> T | None:
         return msgspec.json.decode(stored.content, type=kind)
     except FileNotFoundError:
         return None
-    except msgspec.DecodeError as error:
-        raise HostError(f"{path} is damaged ({error}); restore it from a backup") from None
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise DamagedFile(f"{path} is damaged: {error}") from None

@@ -17,7 +17,7 @@ from swarm.host.tools import find_tool
 
 
 @functools.cache
-def _boot_id() -> str:
+def boot_id() -> str:
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
@@ -38,10 +38,10 @@ class Process(msgspec.Struct, frozen=True):
     @classmethod
     def with_pid(cls, pid: int) -> "Process | None":
         start_time = _start_time(pid)
-        return None if start_time is None else cls(pid, start_time, _boot_id())
+        return None if start_time is None else cls(pid, start_time, boot_id())
 
     @contextlib.contextmanager
-    def _handle(self) -> Iterator[int | None]:
+    def handle(self) -> Iterator[int | None]:
         try:
             descriptor = os.pidfd_open(self.pid)
         except OSError:
@@ -56,7 +56,7 @@ class Process(msgspec.Struct, frozen=True):
             os.close(descriptor)
 
     def is_running(self) -> bool:
-        with self._handle() as handle:
+        with self.handle() as handle:
             if handle is None:
                 return False
             poller = select.poll()
@@ -64,13 +64,13 @@ class Process(msgspec.Struct, frozen=True):
             return not poller.poll(0)
 
     def send_signal(self, number: signal.Signals) -> None:
-        with self._handle() as handle, contextlib.suppress(ProcessLookupError):
+        with self.handle() as handle, contextlib.suppress(ProcessLookupError):
             if handle is not None:
                 signal.pidfd_send_signal(handle, number)
 
     async def wait(self) -> None:
         """Returns once the process has ended, and reaps it if it is our child."""
-        with self._handle() as handle:
+        with self.handle() as handle:
             if handle is None:
                 return
             loop = asyncio.get_running_loop()

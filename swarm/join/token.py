@@ -1,5 +1,6 @@
 """The join token: `IGNITE-1-<fingerprint of the cluster's key>-<secret>`."""
 
+import functools
 import hashlib
 import re
 from typing import NamedTuple
@@ -17,13 +18,18 @@ def fingerprint(verify_key: bytes) -> bytes:
     return hashlib.sha256(verify_key).digest()[:20]
 
 
+@functools.lru_cache(maxsize=2)
+def _fingerprint_of_seed(seed: bytes) -> bytes:
+    return fingerprint(bytes(SigningKey(seed).verify_key))
+
+
 class Token(NamedTuple):
     fingerprint: bytes
     secret: bytes
 
     @classmethod
     def of(cls, cluster: Cluster) -> "Token":
-        return cls(fingerprint(bytes(SigningKey(cluster.signing_seed).verify_key)), cluster.join_secret)
+        return cls(_fingerprint_of_seed(cluster.signing_seed), cluster.join_secret)
 
     @classmethod
     def parse(cls, text: str) -> "Token":

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from swarm.errors import HostError
-from swarm.host.files import load_record, store_record
+from swarm.host.files import DamagedFile, load_record, store_record
 from swarm.host.processes import Process, start_detached
 from swarm.host.tools import find_tool
 from swarm.overlay import names
@@ -44,7 +44,10 @@ class WireGuardGo:
         raise HostError(f"wireguard-go did not start; see {self._log}")
 
     async def stop(self) -> None:
-        process = await asyncio.to_thread(load_record, self._record, Process, _RECORD_FORMAT)
+        try:
+            process = await asyncio.to_thread(load_record, self._record, Process, _RECORD_FORMAT)
+        except DamagedFile:
+            return  # a wireguard-go that we cannot name ends by itself when its link is deleted
         if process is not None:
             await process.kill()
             names.control_socket(self._interface).unlink(missing_ok=True)

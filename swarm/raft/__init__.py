@@ -2,7 +2,7 @@
 
 from swarm.raft.contract import MAX_COMMAND_SIZE, DamagedStore, NoQuorum, StateMachine, Status, Tuning
 from swarm.raft.driver import Raft
-from swarm.raft.store import reset_membership
+from swarm.raft.store import found_from_snapshot, has_log, replay_whole_log
 
 __all__ = [
     "MAX_COMMAND_SIZE",
@@ -12,5 +12,7 @@ __all__ = [
     "StateMachine",
     "Status",
     "Tuning",
-    "reset_membership",
+    "found_from_snapshot",
+    "has_log",
+    "replay_whole_log",
 ]

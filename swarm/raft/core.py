@@ -115,6 +115,10 @@ class Core:
         self._adopt_changes()
         return ticket
 
+    def spread_commit(self) -> None:
+        if self._leader is not None:
+            self._leader.sweep_now()
+
     def hand_over(self) -> bool:
         """Returns whether a transfer of leadership has begun."""
         return self._leader is not None and self._leader.hand_over()

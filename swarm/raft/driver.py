@@ -107,6 +107,11 @@ class Raft:
         """On return, the local machine holds every write acknowledged anywhere before the call."""
         await self._request(self._core.requests.read, timeout)
 
+    def spread_commit(self) -> None:
+        """On the leader: tells every member now how far the log is committed, and not in a moment."""
+        self._core.spread_commit()
+        self._queue_step()
+
     async def change_members(self, voters: Set[str], learners: Set[str], timeout: float = 5) -> None:
         """For the leader only. One voter may differ, and any number of learners."""
         wanted = Membership(frozenset(voters), frozenset(learners) - frozenset(voters))

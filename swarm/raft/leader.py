@@ -158,6 +158,9 @@ class Leader:
             self._handing_over_until = self._context.clock.now + self._context.tuning.election_min
         return bool(fit)
 
+    def sweep_now(self) -> None:
+        self._sweep_at = -math.inf
+
     def _is_handing_over(self) -> bool:
         return self._context.clock.now < self._handing_over_until
 

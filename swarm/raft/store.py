@@ -15,10 +15,10 @@ from pathlib import Path
 
 import msgspec
 
-from swarm.errors import Conflict, HostError, NotFound
+from swarm.errors import Conflict, HostError
 from swarm.host.files import sync_directory, write_atomically
-from swarm.raft.contract import KIB, DamagedStore
-from swarm.raft.records import Record, blank_state, found_cluster
+from swarm.raft.contract import KIB, DamagedStore, StateMachine
+from swarm.raft.records import Kind, Point, Record, Snapshot, Vote, blank_state, found_cluster, unpack
 
 FILE_NAME = "log"
 _MAGIC = b"IGNRAFT\n"
@@ -81,14 +81,19 @@ def decode_file(content: bytes) -> tuple[Record, int]:
     return state, offset
 
 
+def _decode_stored(path: Path, content: bytes) -> tuple[Record, int]:
+    try:
+        return decode_file(content)
+    except ValueError as error:
+        raise DamagedStore(f"{path} is damaged: {error}") from None
+
+
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise HostError(
-            f"cannot use {path}: {error.strerror}; free some space or mend the disk, then restart the agent"
-        ) from error
+        raise HostError(f"cannot use {path}: {error.strerror}; free some space, or mend the disk") from error
 
 
 def _new_cluster_id() -> int:
@@ -123,12 +128,7 @@ class Store:
                 self.write(state)
                 return state
             content = self._path.read_bytes()
-            try:
-                state, end = decode_file(content)
-            except ValueError as error:
-                raise DamagedStore(
-                    f"{self._path} is damaged: {error}; join the cluster anew, or restore a backup"
-                ) from None
+            state, end = _decode_stored(self._path, content)
             file = self._attach(content, end)
             if torn := len(content[end:].rstrip(b"\0")):
                 _write_all(file, bytes(torn), end)
@@ -174,17 +174,28 @@ def _write_all(file: int, data: bytes, offset: int) -> None:
         written += os.pwrite(file, memoryview(data)[written:], offset + written)
 
 
-def reset_membership(directory: Path, node_id: str) -> None:
-    """Makes this node the sole voter of all that its log holds. The store must be closed.
+def replay_whole_log(directory: Path, machine: StateMachine) -> None:
+    """Applies every entry, committed or not: the lost majority may have acknowledged any of them."""
+    path = directory / FILE_NAME
+    with _explained(path):
+        state, _ = _decode_stored(path, path.read_bytes())
+    if state.base.state:
+        machine.restore(state.base.state)
+    for entry in state.entries:
+        kind, _, payload = unpack(entry.data)
+        if kind == Kind.COMMAND:
+            machine.apply(payload)
 
-    The result is a new cluster. Former members may have committed other entries, so they are refused
-    until they join with a blank store.
+
+def found_from_snapshot(directory: Path, node_id: str, snapshot: bytes) -> None:
+    """Makes the store of a new cluster that starts from this state, with one voter.
+
+    Members of any other cluster are refused until they join with a blank store.
     """
-    nothing_there = NotFound(f"{directory} holds no cluster state; recover on another node")
-    if not (directory / FILE_NAME).exists():
-        raise nothing_there
+    start = Record(Vote(term=1), 1, [], Snapshot(Point(position=1, term=1), snapshot))
     with contextlib.closing(Store(directory)) as store:
-        state = store.load(founder=None)
-        if not state.entries and not state.base.point.position:
-            raise nothing_there
-        store.write(found_cluster(state, node_id, _new_cluster_id()))
+        store.write(found_cluster(start, node_id, _new_cluster_id()))
+
+
+def has_log(directory: Path) -> bool:
+    return (directory / FILE_NAME).exists()

@@ -6,7 +6,7 @@ import msgspec
 
 from swarm.frames import Framing
 from swarm.link import Failure
-from swarm.teleport.compatibility import Platform
+from swarm.records import Platform
 
 
 class Message(msgspec.Struct, frozen=True, tag=True):
@@ -40,8 +40,10 @@ class Ready(Message, frozen=True):
     """The destination has loaded everything, and stays paused until the log commits the move."""
 
 
-class Committed(Message, frozen=True):
-    """Only a hint to look at the log now."""
+class Frames(Message, frozen=True):
+    """Ethernet frames that reached the source's paused copy, each with the number of its network card."""
+
+    frames: list[tuple[int, bytes]]
 
 
 class Resumed(Message, frozen=True):
@@ -49,5 +51,8 @@ class Resumed(Message, frozen=True):
 
 
 FRAMING: Framing[Any] = Framing(
-    "teleport", Offer | Accept | LogPart | AllSent | Ready | Committed | Resumed | Failure, version=1, max_size=4 << 20
+    "teleport",
+    Offer | Accept | LogPart | AllSent | Ready | Frames | Resumed | Failure,
+    version=1,
+    max_size=4 << 20,
 )

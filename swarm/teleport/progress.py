@@ -8,7 +8,7 @@ class Event(msgspec.Struct, frozen=True, tag_field="event"):
 
 
 class Phase(Event, frozen=True, tag="phase"):
-    phase: str  # offer, disk, memory, commit
+    phase: str  # queued, offer, disk, memory, commit
 
 
 class DiskCopy(Event, frozen=True, tag="disk"):
@@ -23,16 +23,7 @@ class Round(Event, frozen=True, tag="round"):
     dirty_pages_per_second: int
     bytes_per_second: int
     expected_pause_ms: float
-
-
-class Moved(Event, frozen=True, tag="done"):
-    vm: str
-    source: str
-    destination: str
-    rounds: int
-    bytes: int
-    total_ms: float
-    downtime_ms: float  # from the source's pause until it hears that the destination has resumed
+    throttle_percent: int
 
 
 Progress = Phase | DiskCopy | Round

@@ -2,28 +2,24 @@
 
 import asyncio
 import contextlib
-import os
 import socket
-import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Callable
 from typing import Protocol
 
-from swarm.commands.moves import AbortMove, BeginMove, CommitMove
+from swarm.commands.moves import AbortMove, ClaimMove, CommitMove, FinishMove
 from swarm.errors import IgniteError, Unavailable
-from swarm.frames import BrokenStream
 from swarm.link import Link
-from swarm.records import Move, Vm
+from swarm.records import MoveFigures, MoveLimits, Platform, Vm
 from swarm.store import Store
-from swarm.tasks import first_of
-from swarm.teleport.compatibility import Platform
-from swarm.teleport.messages import Accept, AllSent, Committed, LogPart, Offer, Ready, Resumed
-from swarm.teleport.ownership import fail_if_called_off, force_decision, why_called_off
-from swarm.teleport.progress import DiskCopy, Moved, Phase, Progress, Round
+from swarm.tasks import cancel, first_of
+from swarm.teleport.messages import Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
+from swarm.teleport.ownership import called_off, fail_if_called_off, fate_of_copy, stage_of
+from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 
-COPY_TIMEOUT = 3600
 # The guest is paused while the source waits for `Ready`.
 READY_TIMEOUT = 5
-RESUME_TIMEOUT = 30
+# The destination's word that it has resumed may trail its entry in the log by this much.
+RESUMED_LAG = 1
 
 
 class Departing(Protocol):
@@ -33,13 +29,20 @@ class Departing(Protocol):
     def platform(self) -> Platform: ...
 
     @property
-    def paused_at(self) -> float: ...
+    def paused_at(self) -> float:
+        """By the event loop's clock."""
 
-    def mirror_disk(self, connection: socket.socket) -> AsyncGenerator[DiskCopy, None]:
+    @property
+    def log_end(self) -> int: ...
+
+    def mirror_disk(self, connection: socket.socket, limits: MoveLimits) -> AsyncGenerator[DiskCopy, None]:
         """Ends when the two disks are alike; they stay so."""
 
-    def send_memory(self, connection: socket.socket) -> AsyncGenerator[Round, None]:
+    def send_memory(self, connection: socket.socket, limits: MoveLimits) -> AsyncGenerator[Round, None]:
         """Ends with the guest paused and everything sent."""
+
+    def missed_frames(self) -> AsyncGenerator[list[tuple[int, bytes]], None]:
+        """What arrives for each of the guest's network cards once it is paused."""
 
     async def read_log(self, cursor: int) -> tuple[int, bytes]: ...
 
@@ -56,16 +59,13 @@ class Route(Protocol):
 
 
 class Sender:
+    """For a VM whose move has been admitted."""
+
     def __init__(
-        self,
-        store: Store,
-        vm: Vm,
-        destination: str,
-        copy: Departing,
-        route: Route,
-        report: Callable[[Progress], None],
+        self, store: Store, vm: Vm, copy: Departing, route: Route, report: Callable[[Progress], None]
     ) -> None:
-        self.move = Move(id=os.urandom(16).hex(), destination=destination)
+        assert vm.move
+        self._move = vm.move
         self._store = store
         self._vm = vm
         self._copy = copy
@@ -74,40 +74,49 @@ class Sender:
         self._log_cursor = 0
         self._disk_bytes = 0
         self._last_round: Round | None = None
+        self._resumed_at: float | None = None
 
-    async def run(self) -> Moved:
-        began = time.monotonic()
-        await self._store.write(BeginMove(vm_id=self._vm.id, epoch=self._vm.epoch, move=self.move))
-        with contextlib.ExitStack() as connections:
-            try:
-                link = connections.enter_context(await self._route.open_link())
-                await self._before_deadline(self._copy_everything(link, connections))
-            except BaseException as error:
-                # No commit has been proposed, so the guest may resume whether or not there is quorum.
-                await self._copy.stay()
-                connections.close()
-                if isinstance(error, IgniteError):
-                    with contextlib.suppress(Unavailable):
-                        await self._store.write(AbortMove(vm_id=self._vm.id, move_id=self.move.id))
-                raise
-            await self._commit()
-            await self._await_resume(link)
-        return self._result(began, time.monotonic())
+    async def run(self) -> None:
+        """Returns when the VM runs on the destination. After an error it runs here, unless it has ended."""
+        began = asyncio.get_running_loop().time()
+        await self._store.write(ClaimMove(vm_id=self._vm.id, move_id=self._move.id))
+        try:
+            async with contextlib.AsyncExitStack() as connections:
+                link = await self._copy_or_stay(connections)
+                await self._hand_over(link)
+        except IgniteError as error:
+            await self._store.insist(AbortMove(vm_id=self._vm.id, move_id=self._move.id, reason=str(error)))
+            raise
+        await self._store.insist(
+            FinishMove(vm_id=self._vm.id, move_id=self._move.id, figures=self._figures(began))
+        )
 
-    async def _before_deadline(self, work: Awaitable[None]) -> None:
-        async def bounded() -> None:
+    async def _copy_or_stay(self, connections: contextlib.AsyncExitStack) -> Link:
+        timeout = self._move.limits.timeout
+        try:
             try:
-                async with asyncio.timeout(COPY_TIMEOUT):
-                    await work
+                async with asyncio.timeout(timeout):
+                    link = connections.enter_context(await self._route.open_link())
+                    await first_of(
+                        fail_if_called_off(self._store, self._vm, self._move.id),
+                        self._transfer(link, connections),
+                    )
             except TimeoutError:
-                raise Unavailable(f"the copy did not converge within {COPY_TIMEOUT} s") from None
+                raise Unavailable(
+                    f"the copy did not finish within {timeout:g} s; "
+                    "raise --timeout, --bandwidth or --max-downtime"
+                ) from None
+        except BaseException:
+            # No commit has been proposed, so the guest may resume whether or not there is quorum.
+            await self._copy.stay()
+            raise
+        return link
 
-        await first_of(fail_if_called_off(self._store, self._vm, self.move.id), bounded())
-
-    async def _copy_everything(self, link: Link, connections: contextlib.ExitStack) -> None:
+    async def _transfer(self, link: Link, connections: contextlib.AsyncExitStack) -> None:
         self._report(Phase("offer"))
-        await link.send(Offer(self._vm.id, self.move.id, self._store.state.version, self._copy.platform))
+        await link.send(Offer(self._vm.id, self._move.id, self._store.state.version, self._copy.platform))
         accept = await link.expect(Accept)
+        # Read all along, since the destination's failure comes the same way.
         ready = asyncio.create_task(link.expect(Ready))
 
         async def fail_with_destination() -> None:
@@ -116,72 +125,80 @@ class Sender:
 
         try:
             await first_of(fail_with_destination(), self._stream(link, accept, connections))
-            async with asyncio.timeout(READY_TIMEOUT):
-                await ready
-        except TimeoutError:
-            raise Unavailable(f"the destination did not load the VM within {READY_TIMEOUT} s") from None
+            if not (await asyncio.wait([ready], timeout=READY_TIMEOUT))[0]:
+                raise Unavailable(
+                    f"the destination did not load the VM within {READY_TIMEOUT} s; see its log"
+                )
+            ready.result()
         finally:
-            ready.cancel()
-            await asyncio.gather(ready, return_exceptions=True)
+            await cancel(ready)
 
-    async def _stream(self, link: Link, accept: Accept, connections: contextlib.ExitStack) -> None:
+    async def _stream(self, link: Link, accept: Accept, connections: contextlib.AsyncExitStack) -> None:
         self._report(Phase("disk"))
         disk = connections.enter_context(await self._route.connect(accept.disk_port))
-        async with contextlib.aclosing(self._copy.mirror_disk(disk)) as steps:
+        async with contextlib.aclosing(self._copy.mirror_disk(disk, self._move.limits)) as steps:
             async for step in steps:
                 self._disk_bytes = step.copied_bytes
                 self._report(step)
         await self._send_log(link)
         self._report(Phase("memory"))
         memory = connections.enter_context(await self._route.connect(accept.memory_port))
-        async with contextlib.aclosing(self._copy.send_memory(memory)) as rounds:
+        connections.push_async_callback(cancel, asyncio.create_task(self._relay_frames(link)))
+        async with contextlib.aclosing(self._copy.send_memory(memory, self._move.limits)) as rounds:
             async for self._last_round in rounds:
                 self._report(self._last_round)
+                await self._send_log(link)
         # The guest forgets only output that is in our log, so this tail and its own buffer leave no gap.
         await self._send_log(link)
         await link.send(AllSent())
 
     async def _send_log(self, link: Link) -> None:
-        while True:
+        """Catches up with where the log ends now; a chatty guest could keep it growing for ever."""
+        end = self._copy.log_end
+        while self._log_cursor < end:
             cursor, records = await self._copy.read_log(self._log_cursor)
             if not records:
                 return
             await link.send(LogPart(cursor, records))
             self._log_cursor = cursor + len(records)
 
-    async def _commit(self) -> None:
+    async def _relay_frames(self, link: Link) -> None:
+        """Without this, a packet that falls into the pause costs its sender TCP's 200 ms timeout."""
+        async with contextlib.aclosing(self._copy.missed_frames()) as batches:
+            async for batch in batches:
+                await link.send(Frames(batch))
+
+    async def _hand_over(self, link: Link) -> None:
         """From here on only the log says which copy runs."""
+        store, vm, move = self._store, self._vm, self._move
         self._report(Phase("commit"))
+        hearing = asyncio.create_task(self._hear_resumed(link))
         try:
-            await self._store.write(CommitMove(vm_id=self._vm.id, move_id=self.move.id))
-        except IgniteError:
-            await force_decision(self._store, self._vm.id, self.move.id)
-        now = self._store.state.vms.get(self._vm.id)
-        if now is not None and now.epoch > self._vm.epoch:
-            return
-        if now is not None and not now.has_ended:
-            await self._copy.stay()
-        raise why_called_off(self._store, self._vm)
+            try:
+                await store.write(CommitMove(vm_id=vm.id, move_id=move.id))
+            except IgniteError as error:
+                await store.insist(
+                    AbortMove(vm_id=vm.id, move_id=move.id, reason=f"the commit failed: {error}")
+                )
+            await store.until(lambda: stage_of(store.state, vm.id, move.id) is None)
+            if fate_of_copy(store.state, store.node_id, vm.id, vm.epoch) == "run":
+                await self._copy.stay()
+                raise called_off(store.state, move.id)
+            await asyncio.wait([hearing], timeout=RESUMED_LAG)
+        finally:
+            await cancel(hearing)
 
-    async def _await_resume(self, link: Link) -> None:
-        try:
-            await link.send(Committed())
-            await link.expect(Resumed, RESUME_TIMEOUT)
-        except BrokenStream as error:
-            raise Unavailable(
-                f"{self._vm.name} now belongs to {self._store.state.node_name(self.move.destination)}, "
-                f"which has not confirmed that it runs ({error}); see `ign ps`"
-            ) from None
+    async def _hear_resumed(self, link: Link) -> None:
+        with contextlib.suppress(IgniteError):
+            await link.expect(Resumed)
+            self._resumed_at = asyncio.get_running_loop().time()
 
-    def _result(self, began: float, resumed: float) -> Moved:
-        assert self._last_round
-        state = self._store.state
-        return Moved(
-            vm=self._vm.name,
-            source=state.node_name(self._vm.node_id),
-            destination=state.node_name(self.move.destination),
+    def _figures(self, began: float) -> MoveFigures | None:
+        if self._resumed_at is None or self._last_round is None:
+            return None
+        return MoveFigures(
             rounds=self._last_round.round,
             bytes=self._last_round.sent_bytes + self._disk_bytes,
-            total_ms=round((resumed - began) * 1000, 1),
-            downtime_ms=round((resumed - self._copy.paused_at) * 1000, 1),
+            total_ms=round((self._resumed_at - began) * 1000, 1),
+            downtime_ms=round((self._resumed_at - self._copy.paused_at) * 1000, 1),
         )

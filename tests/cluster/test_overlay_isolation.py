@@ -7,7 +7,7 @@ import pytest
 
 from swarm.overlay.names import DNS_PORT, VXLAN_PORT
 from swarm.overlay.plan import mac_address
-from tests.unit.overlay.rig import OUTSIDE, running_rig
+from tests.cluster.overlay_rig import OUTSIDE, running_rig
 
 
 @pytest.fixture(scope="module")

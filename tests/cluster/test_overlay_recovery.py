@@ -13,7 +13,7 @@ from swarm.errors import HostError, InvalidInput, NotFound
 from swarm.overlay import names
 from swarm.overlay.plan import Backend, PublishedPort, mac_address
 from swarm.overlay.wireguard import generate_private_key
-from tests.unit.overlay.rig import ECHO_PORT, OUTSIDE, running_rig, wait_until
+from tests.cluster.overlay_rig import ECHO_PORT, OUTSIDE, running_rig, wait_until
 
 # A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
 BEFORE_WIREGUARDS_RETRY = 4.5

@@ -9,7 +9,7 @@ import dns.rrset
 import pytest
 
 from swarm.overlay.plan import Backend, PublishedPort, mac_address
-from tests.unit.overlay.rig import ECHO_PORT, OUTSIDE, running_rig
+from tests.cluster.overlay_rig import ECHO_PORT, OUTSIDE, running_rig
 
 BULK = os.urandom(300_000)
 

@@ -8,12 +8,13 @@ from random import Random
 
 import pytest
 
-from swarm.errors import Conflict, HostError, IgniteError, InvalidInput, NotFound, Unavailable
+from swarm.errors import Conflict, HostError, IgniteError, InvalidInput, Unavailable
 from swarm.host.sockets import TunnelAddress
-from swarm.raft import MAX_COMMAND_SIZE, NoQuorum, Tuning, reset_membership
+from swarm.raft import MAX_COMMAND_SIZE, NoQuorum, Tuning, found_from_snapshot, replay_whole_log
 from swarm.raft.messages import FRAMING, MAX_FRAME_SIZE, Hello
 from swarm.raft.store import decode_file
 from tests.unit.raft.loopback import PORT, eventually
+from tests.unit.raft.network import ListMachine
 
 
 async def test_a_founder_leads_at_once_opens_no_port_and_keeps_its_state(loopback):
@@ -182,26 +183,16 @@ async def test_a_full_disk_stops_the_node_and_damages_nothing(loopback, monkeypa
 async def test_a_survivor_recovers_alone_and_old_members_cannot_disturb_it(loopback, caplog):
     await loopback.form()
     await loopback["B"].propose(b"kept")
-    term = loopback["B"].status.term
+    replay_whole_log(loopback.directory / "B", machine := ListMachine())
     with pytest.raises(Conflict, match="in use"):
-        reset_membership(loopback.directory / "B", "B")
+        found_from_snapshot(loopback.directory / "B", "B", machine.snapshot()())
     await loopback.stop("B")
-    reset_membership(loopback.directory / "B", "B")
+    found_from_snapshot(loopback.directory / "B", "B", machine.snapshot()())
     survivor = await loopback.start("B")
     assert (survivor.status.voters, survivor.status.is_leader) == ({"B"}, True)
-    assert survivor.status.term > term
     await loopback["A"].propose(b"of the old cluster")
     await eventually(lambda: "belongs to another cluster" in caplog.text)
     await loopback.start("D")
     await survivor.change_members({"B"}, {"D"})
     assert await loopback["D"].propose(b"new", timeout=30) == b"1"
     assert loopback.machines["D"].items == [b"kept", b"new"]
-
-
-async def test_there_is_nothing_to_recover_from_a_blank_store(loopback):
-    await loopback.open("B")
-    await loopback.stop("B")
-    for name in "BC":
-        with pytest.raises(NotFound):
-            reset_membership(loopback.directory / name, name)
-    assert not (loopback.directory / "C").exists()

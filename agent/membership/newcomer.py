@@ -4,7 +4,7 @@ import asyncio
 import os
 import socket
 
-from agent.facts import check_subnets_are_free
+from agent.membership.facts import check_subnets_are_free
 from swarm.api import DEFAULT_JOIN_PORT
 from swarm.errors import InvalidInput, Unavailable
 from swarm.join.handshake import NEWCOMER_FRAMING, Application, apply_to_join

@@ -4,13 +4,15 @@ import asyncio
 import itertools
 import logging
 import time
+from collections.abc import Awaitable, Callable
 
-from agent.peers.client import Peers
 from swarm.decisions import Decision
 from swarm.decisions.liveness import HEARTBEAT_INTERVAL, SUSPICION, Attendance, has_replicas, judge_nodes
+from swarm.decisions.moves import AutoRebalancer, admit_moves, drain_nodes
 from swarm.decisions.replicas import keep_replicas
 from swarm.decisions.scheduler import schedule
-from swarm.decisions.voters import next_membership
+from swarm.decisions.stopwatch import Stopwatch
+from swarm.decisions.voters import next_membership, see_nodes_off, should_hand_over
 from swarm.errors import IgniteError
 from swarm.store import Store
 from swarm.tasks import first_of
@@ -20,18 +22,23 @@ DECISIONS_PER_TURN = 256
 log = logging.getLogger(__name__)
 
 
-class Leader:
-    def __init__(self, store: Store, peers: Peers, node_timeout: float) -> None:
-        self._store = store
-        self._peers = peers
-        self._node_timeout = node_timeout
-        self._attendance = Attendance(time.monotonic())
+def _now() -> float:
+    return asyncio.get_running_loop().time()
 
-    def heard_from(self, address: str) -> None:
-        if node_id := self._peers.node_at(address):
-            self._attendance.agent_heard(node_id, time.monotonic())
-            node = self._store.state.nodes.get(node_id)
-            if node and node.state == "down":
+
+class Leader:
+    def __init__(
+        self, store: Store, machine_answers: Callable[[str], Awaitable[bool]], node_timeout: float
+    ) -> None:
+        self._store = store
+        self._machine_answers = machine_answers
+        self._node_timeout = node_timeout
+        self._attendance = Attendance(_now())
+
+    def heard_from(self, node_id: str) -> None:
+        if node := self._store.state.nodes.get(node_id):
+            self._attendance.agent_heard(node_id, _now())
+            if node.state == "down":
                 self._store.notify()
 
     async def run(self) -> None:
@@ -39,8 +46,14 @@ class Leader:
         while True:
             await store.until(lambda: store.raft.status.is_leader and store.state.founded)
             # Silence during the election says nothing about anyone.
-            self._attendance = Attendance(time.monotonic())
-            await first_of(self._until_deposed(), self._decide(), self._keep_voters(), self._probe_machines())
+            self._attendance = Attendance(_now())
+            await first_of(
+                self._until_deposed(),
+                self._decide(),
+                self._keep_voters(),
+                self._probe_machines(),
+                self._spread_handovers(),
+            )
 
     async def _until_deposed(self) -> None:
         raft, term = self._store.raft, self._store.raft.status.term
@@ -49,14 +62,20 @@ class Leader:
         )
 
     async def _decide(self) -> None:
-        async for _ in self._store.changes(TURN_INTERVAL):
-            state, now = self._store.state, time.monotonic()
+        store, watch, rebalancer = self._store, Stopwatch(_now()), AutoRebalancer()
+        async for _ in store.changes(TURN_INTERVAL):
+            state, now = store.state, _now()
+            watch.take_turn(now)
             self._attendance.take_turn(now)
-            self._attendance.agent_heard(self._store.node_id, now)
+            self._attendance.agent_heard(store.node_id, now)
             decisions = itertools.chain(
                 judge_nodes(state, self._attendance, now, self._node_timeout),
+                see_nodes_off(state, store.raft.status.voters, watch),
                 schedule(state),
-                keep_replicas(state, time.time()),
+                keep_replicas(state, watch, time.time()),
+                admit_moves(state),
+                drain_nodes(state, watch),
+                rebalancer.decide(state, watch),
             )
             batch = list(itertools.islice(decisions, DECISIONS_PER_TURN))
             if batch and not any(await asyncio.gather(*map(self._carry_out, batch))):
@@ -71,6 +90,14 @@ class Leader:
         log.info("%s", decision.reason)
         return True
 
+    async def _spread_handovers(self) -> None:
+        """Other commits may take a few milliseconds to reach everyone. A paused VM waits for these."""
+        store, spread = self._store, self._store.state.handovers
+        while True:
+            await store.until(lambda: store.state.handovers != spread)  # noqa: B023
+            spread = store.state.handovers
+            store.raft.spread_commit()
+
     async def _keep_voters(self) -> None:
         store = self._store
         async for _ in store.changes(TURN_INTERVAL):
@@ -78,18 +105,19 @@ class Leader:
             step = next_membership(
                 store.state, store.node_id, status.voters, status.learners, status.caught_up
             )
-            if step is None:
-                continue
             try:
-                await store.raft.change_members(step.voters, step.learners)
-                log.info("%d voters, %d learners: %s", len(step.voters), len(step.learners), step.reason)
+                if step:
+                    await store.raft.change_members(step.voters, step.learners)
+                    log.info("%d voters, %d learners: %s", len(step.voters), len(step.learners), step.reason)
             except IgniteError as error:
                 log.debug("cannot change the voters yet: %s", error)
                 await asyncio.sleep(TURN_INTERVAL)
+            if not step and should_hand_over(store.state, store.node_id, status.voters):
+                await store.raft.hand_over()
 
     async def _probe_machines(self) -> None:
         while True:
-            state, now = self._store.state, time.monotonic()
+            state, now = self._store.state, _now()
             suspects = [
                 node_id
                 for node_id in state.nodes
@@ -98,5 +126,5 @@ class Leader:
             await asyncio.gather(asyncio.sleep(HEARTBEAT_INTERVAL), *map(self._probe, suspects))
 
     async def _probe(self, node_id: str) -> None:
-        if await self._peers.machine_answers(node_id, timeout=1):
-            self._attendance.machine_heard(node_id, time.monotonic())
+        if await self._machine_answers(node_id):
+            self._attendance.machine_heard(node_id, _now())

@@ -1,5 +1,6 @@
 """What this node tells the swarm about itself."""
 
+import functools
 import os
 from ipaddress import IPv4Network
 
@@ -17,6 +18,7 @@ def _memory_for_vms() -> int:
     return max(0, total - max(_HOST_RESERVE_MIB, total // 20))
 
 
+@functools.lru_cache(maxsize=4)
 def node_facts(config: Config, private_key: str, address: str) -> NodeFacts:
     memory = config.vm.total_memory_mib
     return NodeFacts(
@@ -28,6 +30,10 @@ def node_facts(config: Config, private_key: str, address: str) -> NodeFacts:
         cpus=len(os.sched_getaffinity(0)),
         memory_mib=_memory_for_vms() if memory is None else memory,
     )
+
+
+async def local_address_exists(address: str) -> bool:
+    return any(local.address == address for local in await local_addresses())
 
 
 async def choose_address(wanted: str, towards: str | None = None) -> LocalAddress:

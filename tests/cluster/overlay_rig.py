@@ -190,7 +190,7 @@ class Node(Namespace):
         rig.cleanup.callback(self.kill_agent)
 
     def start_agent(self):
-        command = [sys.executable, "-m", "tests.unit.overlay.driver", self.directory, self.tag, OUTSIDE]
+        command = [sys.executable, "-m", "tests.cluster.overlay_driver", self.directory, self.tag, OUTSIDE]
         with self.entered():
             self.agent = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=Path(__file__).parents[3]

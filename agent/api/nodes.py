@@ -1,0 +1,73 @@
+"""Routes about nodes."""
+
+from aiohttp import web
+
+from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
+from agent.api.views import drain_view, natural_order, node_details, node_view
+from swarm.api import NodeUpdateRequest
+from swarm.commands.nodes import BeginRemoval, SetAvailability
+from swarm.errors import Conflict, Unavailable
+from swarm.lookup import find_node
+from swarm.records import Node
+from swarm.store import Store
+
+REMOVAL_TIMEOUT = 20
+
+
+class NodeRoutes:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/nodes", self._list),
+            web.get("/nodes/{node}", self._inspect),
+            web.delete("/nodes/{node}", self._remove),
+            web.post("/nodes/{node}/update", self._update),
+            web.get("/nodes/{node}/drain", self._drain_status),
+        ]
+
+    def _find(self, request: web.Request) -> Node:
+        name = request.match_info["node"]
+        return find_node(self._store.state, self._store.node_id if name == "self" else name)
+
+    async def _list(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        nodes = sorted(self._store.state.nodes.values(), key=lambda node: natural_order(node.name))
+        return reply(request, [node_view(self._store, node) for node in nodes])
+
+    async def _inspect(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        return reply(request, node_details(self._store, self._find(request)))
+
+    async def _drain_status(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        state = self._store.state
+        vms = (vm for vm in state.vms_on(self._find(request).id) if not (vm.has_ended and vm.replica))
+        return reply(
+            request, [drain_view(state, vm) for vm in sorted(vms, key=lambda vm: natural_order(vm.name))]
+        )
+
+    async def _update(self, request: web.Request) -> web.Response:
+        body = await parse(request, NodeUpdateRequest)
+        await self._store.refresh()
+        if body.availability:
+            command = SetAvailability(node_id=self._find(request).id, availability=body.availability)
+            await self._store.write(command, request_id(request))
+        return reply(request, node_view(self._store, self._find(request)))
+
+    async def _remove(self, request: web.Request) -> web.Response:
+        store, key, force = self._store, request_id(request), flag(request, "force")
+        await store.refresh()
+        if not store.has_applied(key):
+            node = self._find(request)
+            if node.id == store.node_id:
+                raise Conflict(
+                    f"{node.name} is this node; run `ign swarm leave`, or remove it from another node"
+                )
+            await store.write(BeginRemoval(node_id=node.id, force=force), key)
+            if not await store.until_or_timeout(lambda: node.id not in store.state.nodes, REMOVAL_TIMEOUT):
+                raise Unavailable(
+                    f"the swarm cannot do without {node.name}'s vote yet; it will go when it can"
+                )
+        return web.Response(status=204)

@@ -1,0 +1,1 @@
+"""Which cluster this node belongs to, and every way in which that changes."""

@@ -1,0 +1,113 @@
+"""A VM on this node as the teleport protocol sees it: departing, or arriving."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncGenerator
+
+import msgspec
+
+from agent.qemu import Machine
+from agent.vms.local import LocalVm
+from swarm.errors import HostError
+from swarm.overlay.names import tap_name
+from swarm.overlay.taps import TapListener, TapWriter
+from swarm.records import MoveLimits, Platform
+from swarm.teleport.progress import DiskCopy, Round
+from swarm.validation import MAX_MOVE_TIMEOUT
+
+
+class DepartingVm:
+    def __init__(self, local: LocalVm, machine: Machine) -> None:
+        self._local = local
+        self._machine = machine
+
+    @property
+    def platform(self) -> Platform:
+        return self._local.resources.intent.platform
+
+    @property
+    def paused_at(self) -> float:
+        assert self._machine.paused_at is not None
+        return self._machine.paused_at
+
+    @property
+    def log_end(self) -> int:
+        return self._local.log.end
+
+    async def mirror_disk(
+        self, connection: socket.socket, limits: MoveLimits
+    ) -> AsyncGenerator[DiskCopy, None]:
+        async with contextlib.aclosing(self._machine.mirror_disk(connection, limits.bandwidth)) as steps:
+            async for step in steps:
+                yield DiskCopy(step.copied, step.total)
+
+    async def send_memory(self, connection: socket.socket, limits: MoveLimits) -> AsyncGenerator[Round, None]:
+        sending = self._machine.send_memory(connection, limits.max_downtime_ms, limits.bandwidth)
+        async with contextlib.aclosing(sending) as steps:
+            async for step in steps:
+                yield Round(**msgspec.structs.asdict(step))
+
+    async def missed_frames(self) -> AsyncGenerator[list[tuple[int, bytes]], None]:
+        (nic,) = self._local.resources.intent.nics
+        with contextlib.closing(TapListener(tap_name(*nic))) as listener:
+            await self._machine.until_paused()
+            listener.forget()
+            while True:
+                if frames := await listener.read():
+                    yield [(0, frame) for frame in frames]
+
+    async def read_log(self, cursor: int) -> tuple[int, bytes]:
+        return await self._local.log.read(cursor)
+
+    async def stay(self) -> None:
+        if self._machine.process.is_running():
+            await self._machine.abort_outgoing()
+
+
+class ArrivingVm:
+    def __init__(self, local: LocalVm) -> None:
+        self._local = local
+        self._resources = local.resources
+        self._taps: list[TapWriter] = []
+
+    @property
+    def _machine(self) -> Machine:
+        if self._resources.machine is None:
+            raise HostError("QEMU is not running")
+        return self._resources.machine
+
+    @property
+    def has_never_run(self) -> bool:
+        return self._resources.has_never_run
+
+    async def prepare(self) -> None:
+        await self._local.launch(incoming=True)
+        self._taps = [TapWriter(tap_name(*nic)) for nic in self._resources.intent.nics]
+
+    async def accept_disk(self, listener: socket.socket) -> None:
+        await self._machine.accept_disk(listener)
+
+    async def load_memory(self, listener: socket.socket) -> None:
+        connection, _ = await asyncio.get_running_loop().sock_accept(listener)
+        with connection:
+            await self._machine.accept_memory(connection)
+        await self._machine.finish_incoming(MAX_MOVE_TIMEOUT)
+
+    async def append_log(self, cursor: int, records: bytes) -> None:
+        await self._local.log.append(records, cursor)
+
+    def deliver(self, frames: list[tuple[int, bytes]]) -> None:
+        for nic, frame in frames:
+            self._taps[nic].write(frame)
+
+    async def resume(self) -> None:
+        await self._resources.adopt()
+        await self._machine.resume(before=self._resources.note_first_run)
+
+    async def destroy(self) -> None:
+        await self._resources.power_off(keep_disk=True)
+
+    def close(self) -> None:
+        for tap in self._taps:
+            tap.close()

@@ -1,0 +1,1 @@
+"""Benchmarks: Ignite beside its baselines, on one machine and in one run."""

@@ -193,7 +193,7 @@ class Node(Namespace):
         command = [sys.executable, "-m", "tests.cluster.overlay_driver", self.directory, self.tag, OUTSIDE]
         with self.entered():
             self.agent = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=Path(__file__).parents[3]
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]
             )
 
     def kill_agent(self):

@@ -13,6 +13,7 @@ import msgspec
 
 from bench.figures import progress
 from bench.programs import BenchFailed, Command, output
+from cli.lab.lab import Lab as Machines
 
 IGN = Path(sys.executable).with_name("ign")
 SAMPLE_IMAGE = "busybox-web"
@@ -62,10 +63,18 @@ class Lab:
                 return str(node["name"])
         raise BenchFailed("the lab has no leader")
 
-    def load_sample_image(self) -> None:
+    async def cut_at_once(self, node: str) -> None:
+        """What `ign lab cut` does, without the time that `ign` takes to start and end."""
+        machines = Machines.load(self.directory)
+        await machines.set_cut(machines.node(node), True)
+
+    def sample_image(self) -> Path:
         archive = self.directory / "sample.tar"
         self.control("image", "-o", archive)
-        self.ign("n1", "load", "-i", archive)
+        return archive
+
+    def load_sample_image(self) -> None:
+        self.ign("n1", "load", "-i", self.sample_image())
 
 
 @contextlib.contextmanager

@@ -36,12 +36,9 @@ def find_vm(state: State, text: str) -> Vm:
     if found := state.vms.get(state.name_owners.get(text.lower(), text)):
         return found
     service_id = state.name_owners.get(text.rpartition(".")[0].lower(), "")
-    for vm in reversed(state.replicas_of(service_id)):
-        if vm.name.lower() == text.lower():
-            return vm
-    for vm in state.orphaned_replicas():
-        if vm.name.lower() == text.lower():
-            return vm
+    for replicas in (state.replicas_of(service_id), state.orphaned_replicas()):
+        if named := [vm for vm in replicas if vm.name.lower() == text.lower()]:
+            return max(named, key=lambda vm: vm.serial)
     return _by_prefix(state.vms, text, "VM", "`ign ps -a` lists them")
 
 

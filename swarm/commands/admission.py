@@ -9,6 +9,7 @@ from swarm.lookup import find_image
 from swarm.overlay.addresses import next_free_address
 from swarm.records import DEFAULT_NETWORK, Attachment, Port, VmSpec
 from swarm.state import State
+from swarm.validation import check_ports
 
 
 def check_name_is_free(state: State, name: str) -> None:
@@ -18,6 +19,7 @@ def check_name_is_free(state: State, name: str) -> None:
 
 
 def check_ports_are_free(state: State, ports: Sequence[Port]) -> None:
+    check_ports(ports)  # the index of ports relies on there being no repeats
     for port in ports:
         if owner := state.port_owners.get(port.published):
             raise Conflict(f"port {port.published} is already published by {owner}; choose another")
@@ -34,7 +36,9 @@ def pin_image(state: State, spec: VmSpec) -> VmSpec:
 
 def take_address(state: State) -> Attachment:
     """Changes the state, so it comes after every other check."""
-    network = state.networks[DEFAULT_NETWORK]
+    network = state.networks.get(DEFAULT_NETWORK)
+    if network is None:
+        raise Conflict("the cluster has no network yet; try again in a moment")
     address = next_free_address(network, state.taken_addresses)
     state.networks[network.name] = replace(network, last_address=address)
     return Attachment(network=network.name, address=address)

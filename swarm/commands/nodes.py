@@ -52,6 +52,9 @@ def rename_node(state: State, node: Node, new_id: str, now: float) -> None:
         state.put_vm(replace(vm, move=replace(move, source=source, destination=destination)))
     for vm in state.vms_on(node.id):
         state.put_vm(replace(vm, node_id=new_id))
+    for vm in state.vms_on(""):
+        if vm.wanted_node == node.id:
+            state.put_vm(replace(vm, wanted_node=new_id))
     for digest, stored in state.images.items():
         if stored.origin == node.id:
             state.images[digest] = replace(stored, origin=new_id)
@@ -86,7 +89,8 @@ class AddNode(Command, frozen=True, kw_only=True):
         _check_unique(state, facts, *(node.id for node in wiped))
         used = {node.number for node in nodes}
         limit = max_nodes(state.cluster.node_subnet)
-        number = next((number for number in range(1, limit + 1) if number not in used), None)
+        unused = (number for number in range(1, limit + 1) if number not in used)
+        number = next(unused, wiped[0].number if wiped else None)
         if number is None:
             raise Conflict(f"the swarm is full: {state.cluster.node_subnet} has room for {limit} nodes")
         for node in wiped:

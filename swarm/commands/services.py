@@ -70,7 +70,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         service = state.services.get(self.service_id)
-        if service is None or self.slot > service.replicas:
+        if service is None or not 1 <= self.slot <= service.replicas:
             raise Conflict("the service no longer needs this replica")
         name = f"{service.name}.{self.slot}"
         if self.vm_id in state.vms or state.is_slot_filled(service.id, self.slot):

@@ -95,7 +95,7 @@ class ReportVm(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
-        if (vm.node_id, vm.epoch) != (self.node_id, self.epoch) or vm.has_ended:
+        if (vm.node_id, vm.epoch) != (self.node_id, self.epoch) or vm.state not in ("starting", "running"):
             raise Conflict(f"this copy of {vm.name} is out of date")
         if self.state == "running":
             platform = state.put_platform(self.platform) if self.platform else vm.platform

@@ -1,0 +1,117 @@
+"""Arbitrary commands over so few ids, names and ports that most of them collide or come too late."""
+
+from msgspec.structs import replace
+
+from swarm.commands import cluster, moves, nodes, services, vms
+from swarm.records import MoveFigures
+from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
+
+NODE_IDS = ["n1", "n2", "n3", "n4", "n5", ""]
+NAMES = ["web", "WEB", "db", "lock", "a", "b"]
+PLATFORMS = [None, None, PLATFORM, PLATFORM, replace(PLATFORM, accelerator="tcg")]
+
+
+def arbitrary_command(random, state):
+    """Mostly names what `state` holds, so that sequences get deep into the life of VMs and moves."""
+    pick = random.choice
+
+    def mostly(likely, others):
+        return pick(likely) if likely and random.random() < 0.85 else pick(others)
+
+    def node_id():
+        return mostly(list(state.nodes), NODE_IDS)
+
+    def some_facts():
+        return facts(
+            pick(["n1", "n2", "N2", "n3", "n4"]),
+            public_key=key(pick(NODE_IDS)),
+            join_port=pick([2377, 2377, 80]),
+            memory_mib=pick([0, 1024, 2048, 2048]),
+        )
+
+    def some_spec():
+        return spec(
+            image=mostly(["app"], ["other", "?"]), memory_mib=pick([256, 512, 1024]), vcpus=mostly([1], [8])
+        )
+
+    def some_ports():
+        return ports(*random.choices([80, 81, 82, 2377], k=pick([0, 0, 1, 2])))
+
+    new_vm_id = f"vm{random.randrange(12)}"
+    vm_id = mostly(list(state.vms), [new_vm_id])
+    vm = state.vms.get(vm_id)
+    pending = mostly([vm.id for vm in state.vms_on("")], [vm_id])
+    some_move = {"vm_id": vm_id, "move_id": f"move{random.randrange(30)}"}
+    live_move = mostly([{"vm_id": vm.id, "move_id": move.id} for vm, move in state.moves()], [some_move])
+    service_id = mostly(list(state.services), NAMES)
+    service = state.services.get(service_id)
+    often = [
+        lambda: vms.CreateVm(
+            vm_id=new_vm_id,
+            name=pick(NAMES),
+            spec=some_spec(),
+            ports=some_ports(),
+            wanted_node=mostly([""], NODE_IDS),
+        ),
+        lambda: vms.AssignVm(vm_id=pending, node_id=node_id()),
+        lambda: vms.ReportVm(
+            vm_id=vm_id,
+            node_id=mostly([vm.node_id] if vm else [], NODE_IDS),
+            epoch=mostly([vm.epoch] if vm else [], [0, 1]),
+            state=mostly(["running"], ["exited", "failed"]),
+            platform=pick(PLATFORMS),
+        ),
+        lambda: services.CreateReplica(
+            vm_id=new_vm_id,
+            service_id=service_id,
+            slot=pick([0, 1, 1, 2, 3]),
+            outwaited=pick([0, service.unconfirmed_end if service else 1]),
+        ),
+        lambda: moves.RequestMove(
+            **some_move,
+            destination=pick(["", node_id()]),
+            cause=pick(["request", "drain", "rebalance"]),
+            source=mostly([""], NODE_IDS),
+        ),
+        lambda: moves.AdmitMove(**live_move, destination=node_id()),
+        lambda: moves.ClaimMove(**live_move),
+        lambda: moves.CommitMove(**live_move),
+        lambda: nodes.SetNodeState(node_id=node_id(), state=mostly(["ready"], ["down"])),
+    ]
+    seldom = [
+        found,
+        lambda: cluster.InitSwarm(
+            node_id=node_id(), facts=some_facts(), underlay_mtu=1400, signing_seed=b"s" * 32, join_secret=b"j"
+        ),
+        lambda: cluster.RotateToken(join_secret=random.randbytes(16)),
+        lambda: cluster.SetAutoRebalance(enabled=pick([True, False])),
+        lambda: nodes.AddNode(node_id=pick(NODE_IDS[:-1]), facts=some_facts()),
+        lambda: nodes.UpdateNode(node_id=node_id(), facts=some_facts(), platform=pick(PLATFORMS)),
+        lambda: nodes.SetAvailability(
+            node_id=node_id(), availability=pick(["active"] * 2 + ["pause", "drain"])
+        ),
+        lambda: nodes.AbandonReplicas(node_id=node_id(), only_singletons=pick([True, False])),
+        lambda: nodes.BeginRemoval(node_id=node_id(), force=mostly([False], [True])),
+        lambda: nodes.ReleaseNode(node_id=node_id()),
+        lambda: nodes.RemoveNode(node_id=node_id()),
+        lambda: add_image(pick(["app", "other"]), image(pick("xy"), mostly([("serve",)], [()])), node_id()),
+        lambda: vms.ExplainPending(vm_id=pending, reason="no room"),
+        lambda: vms.StopVm(vm_id=vm_id, timeout=pick([0, 10])),
+        lambda: vms.RemoveVm(vm_id=vm_id, force=pick([True, False])),
+        lambda: services.CreateService(
+            service_id=pick(NAMES),
+            name=pick(NAMES),
+            spec=some_spec(),
+            replicas=pick([1, 3]),
+            ports=some_ports(),
+            singleton=pick([True, False]),
+        ),
+        lambda: services.ScaleService(service=service_id, replicas=random.randrange(4)),
+        lambda: services.RemoveService(service=pick([*NAMES, ""])),
+        lambda: moves.AbortMove(**live_move, reason="called off"),
+        lambda: moves.FinishMove(
+            **live_move, figures=pick([None, MoveFigures(rounds=2, bytes=9, total_ms=5, downtime_ms=1)])
+        ),
+        lambda: moves.ReturnVm(**live_move, reason="QEMU died"),
+    ]
+    return pick(often * 3 + seldom)()

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, check_destination
 from swarm.commands.vms import check_room
 from swarm.decisions import Decision
-from swarm.decisions.rebalance import plan_rebalance
+from swarm.decisions.rebalance import next_step
 from swarm.decisions.stopwatch import Stopwatch
 from swarm.errors import Conflict
 from swarm.platforms import mismatch_on
-from swarm.records import Node, Vm
+from swarm.records import Move, Node, Vm
 from swarm.state import State
 
 MOVES_PER_NODE = 2
@@ -50,9 +50,18 @@ def destinations(state: State, vm: Vm) -> list[Node]:
     return sorted(able, key=lambda n: (siblings[n.id], state.reserved_mib[n.id] / n.facts.memory_mib, n.id))
 
 
+def _live_moves(state: State) -> list[tuple[Vm, Move]]:
+    """Leaves out committed moves whose destination is down: they may wait for it for good."""
+    return [
+        (vm, move)
+        for vm, move in state.moves()
+        if move.stage != "committed" or state.nodes[move.destination].state == "ready"
+    ]
+
+
 def admit_moves(state: State) -> Iterator[Decision]:
     """At most one a turn, since each changes where the next fits best."""
-    moves = state.moves()
+    moves = _live_moves(state)
     busy = Counter(
         end for _, move in moves if move.stage != "queued" for end in (move.source, move.destination)
     )
@@ -111,7 +120,7 @@ class AutoRebalancer:
         self._plans = 0
 
     def decide(self, state: State, watch: Stopwatch) -> Iterator[Decision]:
-        if not state.cluster.auto_rebalance or state.moves():
+        if not state.cluster.auto_rebalance or _live_moves(state):
             self._layout = None
             return
         if (layout := _layout(state)) != self._layout:
@@ -120,7 +129,7 @@ class AutoRebalancer:
             return
         self._plans += 1
         resting = {vm.id for vm in state.vms.values() if _is_resting(vm, watch, REBALANCE_RETRY)}
-        for step in plan_rebalance(state, resting):
+        if step := next_step(state, resting):
             yield Decision(
                 RequestMove(
                     vm_id=step.vm.id,
@@ -131,4 +140,3 @@ class AutoRebalancer:
                 ),
                 f"rebalancing {step.vm.name} to {step.destination.name}: {step.reason}",
             )
-            return

@@ -78,11 +78,17 @@ def check_ports(ports: Sequence[Port]) -> None:
         seen.add(port.published)
 
 
+def check_node_id(node_id: str) -> None:
+    if not re.fullmatch(r"[0-9a-f]{32}", node_id):
+        raise InvalidInput("the node's id is malformed")
+
+
 def check_facts(facts: NodeFacts) -> None:
     """Every node builds its tunnels from these, so one bad record would break them all."""
     check_name("node", facts.name)
     check_range("the join port", facts.join_port, 1, 65535)
     check_range("the WireGuard port", facts.wireguard_port, 1, 65535)
+    check_range("the node's memory, in MiB,", facts.memory_mib, 0, 1 << 40)
     try:
         IPv4Address(facts.address)
     except ValueError:

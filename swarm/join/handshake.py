@@ -21,14 +21,14 @@ from nacl.public import Box, PrivateKey, PublicKey
 from nacl.signing import SigningKey, VerifyKey
 
 from swarm.commands.nodes import AddNode
-from swarm.errors import IgniteError, InvalidInput
+from swarm.errors import IgniteError, InvalidInput, Unavailable
 from swarm.frames import BrokenStream, Framing
 from swarm.join.token import Token, fingerprint
 from swarm.link import Failure, Link
 from swarm.records import NodeFacts
 from swarm.roster import Roster
 from swarm.store import Store
-from swarm.validation import check_facts
+from swarm.validation import check_facts, check_node_id
 
 STEP_TIMEOUT = 5
 ADMISSION_TIMEOUT = 20
@@ -88,7 +88,7 @@ class _SealedLink:
         sealed = await self._link.expect(Sealed, timeout)
         try:
             content: M | Failure = msgspec.msgpack.decode(self._box.decrypt(sealed.box), type=kind | Failure)
-        except (CryptoError, msgspec.DecodeError, UnicodeDecodeError):
+        except (CryptoError, msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             raise BrokenStream("a message on the join port could not be decrypted") from None
         if isinstance(content, Failure):
             raise content.error()
@@ -116,6 +116,18 @@ async def apply_to_join(
     return await sealed.expect(Welcome, ADMISSION_TIMEOUT)
 
 
+async def _check_secret(store: Store, secret: bytes) -> None:
+    try:
+        await store.refresh()  # the token may just have been rotated
+    except Unavailable:
+        if hmac.compare_digest(secret, store.state.cluster.join_secret):
+            raise
+        # The error names nodes and paths, which are not for strangers.
+        raise Unavailable("that member cannot check the token now; see `ign doctor` on it") from None
+    if not hmac.compare_digest(secret, store.state.cluster.join_secret):
+        raise InvalidInput("the token is wrong; `ign swarm join-token` on a member prints the current one")
+
+
 async def hear_application(link: Link, store: Store) -> Application:
     """Returns once the applicant is in the log."""
     hello = await link.expect(Hello, STEP_TIMEOUT)
@@ -125,16 +137,13 @@ async def hear_application(link: Link, store: Store) -> Application:
     await link.send(Proof(bytes(key.public_key), bytes(signer.verify_key), signature))
     secret = (await sealed.expect(_Secret)).secret
     try:
-        await store.refresh()
+        await _check_secret(store, secret)
         state = store.state
-        if not hmac.compare_digest(secret, state.cluster.join_secret):
-            raise InvalidInput(
-                "the token is wrong; `ign swarm join-token` on a member prints the current one"
-            )
         await sealed.send(
             Terms((state.cluster.node_subnet, *(net.subnet for net in state.networks.values())))
         )
         application = await sealed.expect(Application)
+        check_node_id(application.node_id)
         check_facts(application.facts)
         await store.write(AddNode(node_id=application.node_id, facts=application.facts))
     except IgniteError as error:

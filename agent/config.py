@@ -18,6 +18,7 @@ from swarm.validation import check_name
 DEFAULT_PATH = Path("/etc/ignite/ignited.toml")
 MAX_FILE_BYTES = 1 << 20
 
+_NOT_UNICAST = ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255/32")
 _PortNumber = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 
 
@@ -86,6 +87,8 @@ def _subnet(key: str, text: str) -> IPv4Network:
         raise InvalidInput(f"{key} = {text!r} is not an IPv4 subnet; write one like 10.213.0.0/16") from None
     if not 8 <= subnet.prefixlen <= 28:
         raise InvalidInput(f"{key} = {text!r} needs a prefix length between 8 and 28")
+    if any(subnet.overlaps(IPv4Network(special)) for special in _NOT_UNICAST):
+        raise InvalidInput(f"{key} = {text!r} cannot be given to machines; write one like 10.213.0.0/16")
     return subnet
 
 
@@ -120,7 +123,7 @@ def parse_config(content: bytes, flags: Mapping[str, object]) -> Config:
         config = msgspec.convert(table, Config, dec_hook=_to_path)
     except msgspec.ValidationError as error:
         problem = str(error).replace("`$.", "`").replace("Object contains unknown field", "unknown key")
-        raise InvalidInput(f"{problem}; docs/configuration.md lists the keys") from None
+        raise InvalidInput(f"{' '.join(problem.split())}; docs/configuration.md lists the keys") from None
     _check(config)
     return config
 

@@ -1,5 +1,6 @@
 """What a guest is told to run: the image's configuration merged with the user's, by Docker's rules."""
 
+import re
 import signal
 from collections.abc import Iterable
 from ipaddress import IPv4Network
@@ -37,12 +38,14 @@ def exec_process(image: ImageConfig, spec: VmSpec, request: ExecRequest) -> Proc
 
 
 def stop_signal(image: ImageConfig) -> int:
-    """STOPSIGNAL is a number, or a name such as QUIT, SIGQUIT or SIGRTMIN+3."""
-    name, _, offset = image.stop_signal.upper().removeprefix("SIG").partition("+")
-    try:
-        number = int(name) if name.isdigit() else signal.Signals[f"SIG{name}"] + int(offset or 0)
-    except (KeyError, ValueError):
-        return signal.SIGTERM
+    """STOPSIGNAL is a number, or a name such as QUIT, SIGQUIT, SIGRTMIN+3 or SIGRTMAX-1."""
+    name = image.stop_signal.upper().removeprefix("SIG")
+    if re.fullmatch(r"[0-9]{1,2}", name):
+        number = int(name)
+    elif re.fullmatch(r"(RTMIN\+|RTMAX-)[12]?[0-9]", name):
+        number = signal.Signals[f"SIG{name[:5]}"] + int(name[5:])
+    else:
+        number = signal.Signals.__members__.get(f"SIG{name}", 0)
     return number if 0 < number <= signal.SIGRTMAX else signal.SIGTERM
 
 

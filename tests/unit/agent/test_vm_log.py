@@ -1,0 +1,114 @@
+import asyncio
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agent.vms import log as vm_log
+from agent.vms.log import EXIT, FILES_KEPT, STDOUT, Record, VmLog, decode, encode
+from swarm.errors import Unavailable
+
+records = st.builds(
+    Record, st.integers(1, 4), st.integers(0, 2**63 - 1), st.integers(0, 2**64 - 1), st.binary()
+)
+LINES = [Record(STDOUT, 1000 + number, 10 * number, b"line %02d\n" % number) for number in range(1, 31)]
+SIZE = len(encode(LINES[:1]))
+
+
+@pytest.fixture
+def small_files(monkeypatch):
+    monkeypatch.setattr(vm_log, "FILE_BYTES", 3 * SIZE)
+
+
+async def opened(directory, lines=()):
+    directory.mkdir(exist_ok=True)
+    log = VmLog(directory)
+    await log.recover()
+    for line in lines:
+        await log.append(encode([line]))
+    return log
+
+
+async def parts(log, cursor=0):
+    while (part := await log.read(cursor))[1]:
+        yield part
+        cursor = part[0] + len(part[1])
+
+
+async def read_all(log, cursor=0):
+    return [record async for _, content in parts(log, cursor) for record in decode(content)]
+
+
+@given(st.lists(records), st.binary())
+def test_records_are_read_back_up_to_any_garbage(written, garbage):
+    assert decode(encode(written) + garbage) == written
+
+
+def test_a_flipped_bit_hides_its_record_and_those_after_it():
+    content = encode(LINES[:3])
+    for bit in range(8 * len(content)):
+        damaged = bytearray(content)
+        damaged[bit // 8] ^= 1 << bit % 8
+        assert decode(bytes(damaged)) == LINES[: bit // 8 // SIZE]
+
+
+@pytest.mark.parametrize("filler", [b"", bytes(100)], ids=["cut", "zeroed"])
+@pytest.mark.parametrize("whole", [0, 1, 3])
+async def test_a_torn_tail_is_cut_off_and_the_log_goes_on(tmp_path, small_files, whole, filler):
+    for kept in range(SIZE):
+        directory = tmp_path / str(kept)
+        await opened(directory, LINES[: whole + 1])
+        newest = max(directory.iterdir())
+        newest.write_bytes(newest.read_bytes()[: kept - SIZE] + filler)
+        log = await opened(directory)
+        assert (log.end, log.guest_offset) == (whole * SIZE, 10 * whole)
+        await log.append(encode(LINES[whole:5]))
+        assert await read_all(await opened(directory)) == LINES[:5]
+
+
+async def test_rotation_bounds_the_log_and_a_slow_reader_sees_the_gap(tmp_path, small_files):
+    log = await opened(tmp_path, LINES)
+    first_kept = len(LINES) - 3 * FILES_KEPT
+    assert len(list(tmp_path.iterdir())) == FILES_KEPT
+    assert (await log.read(SIZE))[0] == first_kept * SIZE
+    assert await read_all(log) == await read_all(await opened(tmp_path)) == LINES[first_kept:]
+
+
+async def test_a_cursor_means_the_same_in_a_copy_even_if_the_source_rotates_meanwhile(tmp_path, small_files):
+    source, copy = await opened(tmp_path / "source", LINES[:2]), await opened(tmp_path / "copy")
+    await copy.append(*reversed(await source.read(0)))
+    for line in LINES[2:19]:
+        await source.append(encode([line]))
+    async for cursor, content in parts(source, copy.end):
+        await copy.append(content, cursor)
+    copy = await opened(tmp_path / "copy")
+    assert (copy.end, copy.guest_offset) == (source.end, source.guest_offset)
+    await copy.append(encode(LINES[19:20]))
+    for index in range(9, 20):
+        assert await read_all(copy, index * SIZE) == LINES[index:20]
+
+
+async def test_reads_hold_whole_records(tmp_path, monkeypatch):
+    monkeypatch.setattr(vm_log, "_READ_BYTES", 2 * SIZE + 5)
+    log = await opened(tmp_path, LINES[:5])
+    assert [content async for _, content in parts(log)] == [encode(LINES[i:5][:2]) for i in (0, 2, 4)]
+
+
+async def test_the_exit_code_outlasts_the_agent(tmp_path):
+    assert (await opened(tmp_path, LINES[:1])).exit_code is None
+    await opened(tmp_path, [Record(EXIT, 0, 11, b"137")])
+    assert (await opened(tmp_path)).exit_code == 137
+
+
+@pytest.mark.parametrize("event", ["append", "complete", "close"])
+async def test_a_follower_wakes_when_the_log_grows_ends_or_leaves(tmp_path, event):
+    log = await opened(tmp_path, LINES[:1])
+    follower = asyncio.create_task(log.wait_beyond(log.end))
+    await asyncio.sleep(0)
+    assert not follower.done()
+    if event == "append":
+        await log.append(encode(LINES[1:2]))
+    else:
+        getattr(log, event)()
+    await asyncio.wait([follower], timeout=30)
+    assert isinstance(follower.exception(), Unavailable if event == "close" else type(None))

@@ -1,5 +1,6 @@
 """The flags that `run` and `service create` share, and their parsers."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterable
@@ -19,7 +20,7 @@ STOP_AT_ARGUMENT = {"allow_interspersed_args": False}
 _DEFAULTS = VmSpec(image="")
 _NUMBER = r"([0-9]{1,18}(?:\.[0-9]{1,9})?)"
 _MEMORY = re.compile(rf"{_NUMBER} ?(?:([kmgt])(?:i?b)?|(b))?", re.IGNORECASE | re.ASCII)
-_BANDWIDTH = re.compile(rf"{_NUMBER} ?([kmgt])?(?:(bit|bps)|i?b)?(?:/s)?", re.IGNORECASE | re.ASCII)
+_BANDWIDTH = re.compile(rf"{_NUMBER} ?([kmgt])?(?:(bit|(?-i:b)ps)|bps|i?b)?(?:/s)?", re.IGNORECASE | re.ASCII)
 _DURATION_PART = rf"{_NUMBER}(ms|s|m|h)"
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
 # Docker reads a bare number as bytes and refuses less than this, which leaves smaller ones free to mean MiB.
@@ -39,14 +40,15 @@ def parse_memory(text: str) -> int:
 
 
 def parse_bandwidth(text: str) -> int:
-    """In bytes a second."""
+    """In bytes a second, rounded up, since 0 means no limit. As is customary, Mbps is bits and MBps bytes."""
     match = _BANDWIDTH.fullmatch(text.strip())
     if match is None:
         raise InvalidInput(
             f"invalid --bandwidth {text!r}: write bytes a second, such as 50m, or bits, as 100mbit"
         )
     power = " kmgt".index((match[2] or " ").lower())
-    return int(Decimal(match[1]) * 1000**power / 8 if match[3] else Decimal(match[1]) * 1024**power)
+    unit: Decimal = Decimal(1000) ** power / 8 if match[3] else Decimal(1024) ** power
+    return math.ceil(Decimal(match[1]) * unit)
 
 
 def parse_duration(flag: str, text: str, bare_unit: str) -> float:
@@ -76,12 +78,24 @@ def parse_env(entries: Iterable[str]) -> tuple[str, ...]:
     )
 
 
+def _parsed_by(parse: Callable[[Any], object]) -> Callable[[click.Context, click.Parameter, Any], object]:
+    """A bad value is a usage error, whose exit code cannot be taken for the workload's."""
+
+    def callback(context: click.Context, _option: click.Parameter, value: Any) -> object:
+        try:
+            return parse(value)
+        except InvalidInput as error:
+            raise click.UsageError(str(error), context) from None
+
+    return callback
+
+
 env_option = click.option(
     "-e",
     "--env",
     multiple=True,
     metavar="NAME=VALUE",
-    callback=lambda _context, _option, entries: parse_env(entries),
+    callback=_parsed_by(parse_env),
     help="Set an environment variable.",
 )
 
@@ -97,7 +111,7 @@ _WORKLOAD_OPTIONS = (
         default=f"{_DEFAULTS.memory_mib}m",
         show_default=True,
         metavar="SIZE",
-        callback=lambda _context, _option, text: parse_memory(text),
+        callback=_parsed_by(parse_memory),
         help="Memory, such as 256m or 2g.",
     ),
     env_option,
@@ -107,7 +121,7 @@ _WORKLOAD_OPTIONS = (
         "ports",
         multiple=True,
         metavar="PUBLISHED:TARGET",
-        callback=lambda _context, _option, texts: tuple(map(parse_port, texts)),
+        callback=_parsed_by(lambda texts: tuple(map(parse_port, texts))),
         help="Publish a TCP port on every node.",
     ),
     click.argument("image"),

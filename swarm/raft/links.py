@@ -111,9 +111,9 @@ class Links:
         if self._endpoint is None:
             return
         wanted = self._wanted & self._addresses.keys()
-        for peer in self._dialers.keys() - wanted:
+        for peer in sorted(self._dialers.keys() - wanted):
             self._dialers.pop(peer).cancel()
-        for peer in wanted - self._dialers.keys():
+        for peer in sorted(wanted - self._dialers.keys()):
             self._dialers[peer] = self._spawn(self._keep_linked(peer, *self._endpoint))
 
     async def _keep_linked(self, peer: str, tunnel: TunnelAddress, port: int) -> None:

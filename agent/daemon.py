@@ -81,7 +81,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     moves = Moves(store, peers, supervisor)
     calls = Conversations(peer_messages.FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
     arrivals = Conversations(teleport_messages.FRAMING, moves.receive)
-    peers.serve_locally = calls.serve
+    peers.serve_locally, store.agent_answers = calls.serve, peers.agent_answers
     leader = Leader(store, peers.machine_answers, config.swarm.node_timeout)
     ports = Ports(config.network.join_port, store, peers, leader, calls, arrivals)
     seat = Seat(config, identity, store, dataplane, ports, blobs)

@@ -37,9 +37,12 @@ class Leader:
 
     def heard_from(self, node_id: str) -> None:
         if node := self._store.state.nodes.get(node_id):
+            silence = self._attendance.agent_silence(node_id, _now())
             self._attendance.agent_heard(node_id, _now())
             if node.state == "down":
                 self._store.notify()
+            elif silence > 2 * HEARTBEAT_INTERVAL and self._store.raft.status.is_leader:
+                log.warning("node %s missed a heartbeat: it was silent for %.1f s", node.name, silence)
 
     async def run(self) -> None:
         store = self._store

@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
 from swarm.commands import AnyCommand
@@ -18,6 +19,10 @@ _RETRY_PAUSE = 0.2
 _REST_FACTOR = 4
 
 
+async def _assume_so(_node_id: str) -> bool:
+    return True
+
+
 class Store:
     raft: Raft
 
@@ -25,6 +30,7 @@ class Store:
         self._machine = ClusterMachine()
         self._changed = asyncio.Event()
         self.node_id = ""
+        self.agent_answers: Callable[[str], Awaitable[bool]] = _assume_so
         self._has_caught_up = False
         self.closed_to_writes = ""
         self.out_of_order = ""  # why this node takes no part in Raft
@@ -101,7 +107,7 @@ class Store:
         if self.closed_to_writes:
             raise Unavailable(self.closed_to_writes)
         entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command)
-        with self._explained("this change may still take effect"):
+        async with self._explained("this change may still take effect"):
             outcome = await self.raft.propose(encode_entry(entry))
         raise_if_refused(outcome)
 
@@ -117,7 +123,7 @@ class Store:
     async def refresh(self, timeout: float = 5) -> None:
         """On return the state holds every write that was acknowledged, on any node, before the call."""
         raft = self.raft
-        with self._explained():
+        async with self._explained():
             await raft.barrier(timeout)
         if raft is self.raft and not self._has_caught_up:
             self._has_caught_up = True
@@ -131,24 +137,28 @@ class Store:
             except Unavailable:
                 await asyncio.sleep(_RETRY_PAUSE)
 
-    @contextlib.contextmanager
-    def _explained(self, caveat: str = "") -> Iterator[None]:
+    @contextlib.asynccontextmanager
+    async def _explained(self, caveat: str = "") -> AsyncIterator[None]:
         if self.out_of_order:
             raise Unavailable(self.out_of_order)
         try:
             yield
         except NoQuorum:
-            raise Unavailable(self._explain_no_quorum() + (caveat and f" ({caveat})")) from None
+            raise Unavailable(await self._explain_no_quorum() + (caveat and f" ({caveat})")) from None
         except HostError as error:
             raise Unavailable(self.out_of_order or str(error)) from None
 
-    def _explain_no_quorum(self) -> str:
+    async def _explain_no_quorum(self) -> str:
         status = self.raft.status
         if not status.voters:
             return "this node has not heard from its swarm yet; check that UDP passes between the nodes"
-        missing = sorted(self.state.node_name(node_id) for node_id in status.voters - status.reachable)
+        # A link outlasts a dead machine by a few seconds, and a frozen agent for good.
+        linked = sorted(status.voters & status.reachable - {self.node_id})
+        answers = await asyncio.gather(*map(self.agent_answers, linked))
+        present = {self.node_id, *itertools.compress(linked, answers)}
+        missing = sorted(map(self.state.node_name, status.voters - present))
         if not missing:
-            return "no quorum, though the voters are connected; see whether their agents are frozen"
+            return "no quorum, though all voters answer; try again, and see their logs for a slow disk"
         return (
             f"no quorum: {len(status.voters) // 2 + 1} of {len(status.voters)} voters are needed, "
             f"and this node cannot reach {', '.join(missing)}; bring them back, "

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from agent.identity import new_id
-from agent.membership.facts import choose_address
+from agent.membership.facts import check_subnets_are_free, choose_address
 from agent.membership.join_port import listen_for_joins
 from agent.membership.newcomer import ask_to_join, resolve_member
 from agent.membership.seat import Seat
 from swarm.commands.cluster import InitSwarm
-from swarm.errors import Conflict, HostError, InvalidInput, Unavailable
-from swarm.join.handshake import Application
+from swarm.errors import Conflict, HostError, Unavailable
+from swarm.join.handshake import Application, Terms
 from swarm.join.token import SECRET_BYTES, Token
 from swarm.overlay.wireguard import available_implementation
 
@@ -89,12 +89,8 @@ async def _is_working_member(seat: Seat, token: Token) -> bool:
         await seat.store.refresh(timeout=3)
     except Unavailable:
         return False
-    if token != Token.of(seat.store.state.cluster):
-        raise InvalidInput(
-            "this node's swarm has another token; to move it to a swarm recovered from that one, "
-            "stop enough of the old voters, or run `ign swarm leave --force` first"
-        )
-    return True
+    # Any other token that a member accepts is that of a swarm recovered from this one.
+    return token == Token.of(seat.store.state.cluster)
 
 
 async def join_swarm(seat: Seat, target: str, token_text: str, advertise: str) -> None:
@@ -113,10 +109,14 @@ async def join_swarm(seat: Seat, target: str, token_text: str, advertise: str) -
 
 async def _enter(seat: Seat, member: tuple[str, int], token: Token, address: str) -> None:
     application = Application(new_id(), seat.facts(address))
-    async with seat.dataplane.lock:
+
+    async def meet(terms: Terms) -> None:
+        await check_subnets_are_free(*terms.subnets)
         # The swarm must admit the new id without the old one's vote, which it is about to lose.
         seat.store.raft.set_peers({})
-        roster = await ask_to_join(member, token, application)
+
+    async with seat.dataplane.lock:
+        roster = await ask_to_join(member, token, application, meet)
     identity = replace(
         seat.identity,
         node_id=application.node_id,

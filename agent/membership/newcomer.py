@@ -3,11 +3,11 @@
 import asyncio
 import os
 import socket
+from collections.abc import Awaitable, Callable
 
-from agent.membership.facts import check_subnets_are_free
 from swarm.api import DEFAULT_JOIN_PORT
 from swarm.errors import InvalidInput, Unavailable
-from swarm.join.handshake import NEWCOMER_FRAMING, Application, apply_to_join
+from swarm.join.handshake import NEWCOMER_FRAMING, Application, Terms, apply_to_join
 from swarm.join.token import Token
 from swarm.link import Link
 from swarm.roster import Roster
@@ -34,7 +34,9 @@ async def resolve_member(text: str) -> tuple[str, int]:
     return str(found[0][4][0]), port
 
 
-async def ask_to_join(member: tuple[str, int], token: Token, application: Application) -> Roster:
+async def ask_to_join(
+    member: tuple[str, int], token: Token, application: Application, meet: Callable[[Terms], Awaitable[None]]
+) -> Roster:
     name = f"{member[0]}:{member[1]}"
     try:
         async with asyncio.timeout(CONNECT_TIMEOUT):
@@ -45,5 +47,5 @@ async def ask_to_join(member: tuple[str, int], token: Token, application: Applic
             f"cannot reach {name} ({cause}); check that it is a member of a swarm, and that the port is open"
         ) from None
     with Link(NEWCOMER_FRAMING, reader, writer, name) as link:
-        welcome = await apply_to_join(link, token, application, lambda t: check_subnets_are_free(*t.subnets))
+        welcome = await apply_to_join(link, token, application, meet)
     return welcome.roster

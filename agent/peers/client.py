@@ -1,10 +1,11 @@
 """Reaches a node by its id. A call to this node takes the same path, over a socket pair."""
 
+import asyncio
 import socket
 from collections.abc import Callable
 
 from agent.dataplane import Dataplane
-from agent.peers.messages import FRAMING, PORT, Accepted, Message
+from agent.peers.messages import FRAMING, PORT, Accepted, Message, Ping
 from swarm.errors import Unavailable
 from swarm.host.sockets import TunnelAddress, dial
 from swarm.link import Link
@@ -12,6 +13,7 @@ from swarm.store import Store
 
 ACCEPT_TIMEOUT = 5
 PROBE_TIMEOUT = 1
+PING_TIMEOUT = 0.5
 
 
 class Peers:
@@ -53,6 +55,14 @@ class Peers:
             (await dial(self.tunnel, address, PORT, PROBE_TIMEOUT)).close()
         except OSError as error:
             return isinstance(error, ConnectionRefusedError)
+        return True
+
+    async def agent_answers(self, node_id: str) -> bool:
+        try:
+            async with asyncio.timeout(PING_TIMEOUT):
+                (await self.call(node_id, Ping())).close()
+        except (Unavailable, TimeoutError):
+            return False
         return True
 
     async def call(self, node_id: str, request: Message) -> Link:

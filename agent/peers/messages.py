@@ -24,6 +24,10 @@ class Done(Message, frozen=True):
     pass
 
 
+class Ping(Message, frozen=True):
+    pass
+
+
 class GetBlob(Message, frozen=True):
     """Answered by `BlobPart`s, then `Done`."""
 
@@ -111,6 +115,7 @@ FRAMING: Framing[Any] = Framing(
     Accepted
     | Done
     | Failure
+    | Ping
     | GetBlob
     | BlobPart
     | ReadLog

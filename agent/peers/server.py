@@ -32,7 +32,7 @@ class PeerServer:
         elif isinstance(request, messages.VmCall):
             await self._catch_up(request.state_version)
             await self._serve_vm(link, request)
-        else:
+        elif not isinstance(request, messages.Ping):
             raise InvalidInput(f"{type(request).__name__} is not a call")
 
     async def _catch_up(self, version: int) -> None:

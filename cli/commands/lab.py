@@ -143,11 +143,14 @@ def kill(name: str, agent_only: bool) -> None:
 
 @lab.command()
 @_node_argument
-def start(name: str) -> None:
+@click.option("--address", help="Come back from a power cut on this address, in 192.168.77.0/24.")
+def start(name: str, address: str | None) -> None:
     """Power a node on, or restart its agent, and return when the agent answers."""
     from cli.lab.startup import await_agent
 
     with _changing(name) as (present, node):
+        if address:
+            present.readdress(node, address)
         asyncio.run(present.start(node))
     await_agent(present, node)
 

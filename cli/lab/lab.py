@@ -13,7 +13,7 @@ import msgspec
 
 from cli import local_agent
 from cli.lab import namespaces
-from swarm.errors import Conflict, HostError, NotFound
+from swarm.errors import Conflict, HostError, InvalidInput, NotFound
 from swarm.host.files import load_record, store_record
 from swarm.host.processes import Process, start_detached
 from swarm.overlay.names import control_socket, is_tunnel
@@ -117,6 +117,14 @@ class Lab:
 
     def is_powered(self, name: str) -> bool:
         return namespaces.exists(self.namespace(name))
+
+    def readdress(self, node: LabNode, address: str) -> None:
+        taken = {SWITCH_ADDRESS, *(other.address for other in self.nodes if other is not node)}
+        if address not in {f"192.168.77.{number}" for number in range(1, 255)} - taken:
+            raise InvalidInput(f"{address!r} is not a free address of the lab; choose one in 192.168.77.0/24")
+        if self.is_powered(node.name):
+            raise Conflict(f"{node.name} is on; `ign lab kill {node.name}` turns it off")
+        node.address = address
 
     async def start(self, node: LabNode) -> None:
         """Powers the node on if it is off, and starts its agent."""

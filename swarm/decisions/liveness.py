@@ -31,6 +31,7 @@ class Attendance:
     def __init__(self, now: float) -> None:
         self._listening_since = now
         self._last_turn = now
+        self._known_since: dict[str, float] = {}
         self._agents: dict[str, float] = {}
         self._machines: dict[str, float] = {}
 
@@ -50,10 +51,14 @@ class Attendance:
         return node_id in self._agents and now - self._agents[node_id] < SUSPICION
 
     def agent_silence(self, node_id: str, now: float) -> float:
-        return now - max(self._listening_since, self._agents.get(node_id, self._listening_since))
+        return self._silence(self._agents, node_id, now)
 
     def machine_silence(self, node_id: str, now: float) -> float:
-        return now - max(self._listening_since, self._machines.get(node_id, self._listening_since))
+        return self._silence(self._machines, node_id, now)
+
+    def _silence(self, heard: dict[str, float], node_id: str, now: float) -> float:
+        known_since = self._known_since.setdefault(node_id, now)
+        return now - max(self._listening_since, known_since, heard.get(node_id, known_since))
 
 
 def has_replicas(state: State, node_id: str) -> bool:

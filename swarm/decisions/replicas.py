@@ -82,7 +82,17 @@ def _keep_service(state: State, service: Service, watch: Stopwatch, now: float) 
 
 def keep_replicas(state: State, watch: Stopwatch, now: float) -> Iterator[Decision]:
     """`now` is wall-clock time, to compare with the times in records."""
+    # A singleton's record outlasts its lease, to hold back a new service of the same name.
+    leaving_singletons = set()
     for vm in state.orphaned_replicas():
-        yield from _retire(vm, "its service was removed")
+        assert vm.replica
+        is_leased = (
+            vm.is_singleton and vm.state == "lost" and watch.since("lease", vm.id) < LEASE + LEASE_MARGIN
+        )
+        if is_leased or (vm.is_singleton and not vm.has_ended):
+            leaving_singletons.add(vm.replica.service_name.lower())
+        if not is_leased:
+            yield from _retire(vm, "its service was removed")
     for service in state.services.values():
-        yield from _keep_service(state, service, watch, now)
+        if not (service.singleton and service.name.lower() in leaving_singletons):
+            yield from _keep_service(state, service, watch, now)

@@ -1,5 +1,6 @@
+from swarm.commands.nodes import AddNode
 from swarm.decisions.liveness import AGENT_GRACE, HEARTBEAT_INTERVAL, LEASE, Attendance, judge_nodes
-from tests.unit.swarm.world import World
+from tests.unit.swarm.world import World, facts
 
 TIMEOUT = 4.0
 
@@ -70,3 +71,11 @@ def test_a_new_leader_takes_nobody_for_dead_or_for_back_without_listening_first(
     leader.now = 5000
     leader.attendance = Attendance(leader.now)
     assert leader.listen(TIMEOUT - HEARTBEAT_INTERVAL) == []
+
+
+def test_a_node_that_joins_anew_has_the_whole_timeout_to_be_heard():
+    leader = Leader()
+    leader.listen(100, agent=True)
+    leader.listen(5, machine=True)
+    leader.world.do(AddNode(node_id="anew", facts=facts("n2")))
+    assert leader.listen(TIMEOUT - 1) == []

@@ -1,7 +1,7 @@
 import pytest
 
 from swarm.commands.nodes import AbandonReplicas
-from swarm.commands.services import RemoveService, ScaleService
+from swarm.commands.services import CreateService, RemoveService, ScaleService
 from swarm.decisions.liveness import LEASE, LEASE_MARGIN
 from swarm.decisions.replicas import HISTORY_PER_SLOT, STEADY_SECONDS, keep_replicas
 from swarm.decisions.stopwatch import Stopwatch
@@ -109,3 +109,14 @@ def test_the_stopwatch_forgets_only_what_nobody_asks_about():
         watch.take_turn(now)
         assert watch.since("watched") == now
     assert watch.since("dropped") == 0
+
+
+def test_a_singleton_waits_for_that_of_a_removed_service_of_its_name(world):
+    world.service("lock", "n2", singleton=True)
+    (spec,) = (service.spec for service in world.state.services.values())
+    world.do(RemoveService(service="lock"))
+    world.do(CreateService(service_id="again", name="lock", spec=spec, replicas=1, singleton=True))
+    assert turn(world) == ["stopping lock.1: its service was removed"]
+    world.fail_node("n2")
+    world.do(AbandonReplicas(node_id="n2"))
+    assert wait_for_successor(world, Stopwatch(world.now))[1] == LEASE + LEASE_MARGIN

@@ -14,7 +14,7 @@ from bench.usage import agent_processes, cpu_seconds, resident_mib
 from swarm.api import PREFIX
 from swarm.decisions.voters import MAX_VOTERS
 
-PLACEMENTS = 3
+PLACEMENTS = 5
 LARGE, SMALL = 1000, 100
 REPLICAS_PER_SERVICE = 10
 AGENTS = 25

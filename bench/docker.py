@@ -83,18 +83,20 @@ def _as_docker_archive(oci_archive: Path) -> tuple[bytes, str]:
     return extended.getvalue(), manifest["config"]["digest"]
 
 
+def _addresses(node: Node) -> dict[str, str]:
+    return {"ListenAddr": node.address, "AdvertiseAddr": node.address}
+
+
 class DockerSwarm:
     def __init__(self, nodes: Mapping[str, Node], sockets: dict[str, str], image: Path) -> None:
         self.sockets = sockets
         self._names: dict[str, str] = {}
         first, *others = nodes.values()
         self._first = sockets[first.name]
-        rest.ask(self._first, rest.post("/swarm/init", ListenAddr=first.address))
+        rest.ask(self._first, rest.post("/swarm/init", **_addresses(first)))
         token = rest.ask(self._first, rest.get("/swarm"))["JoinTokens"]["Manager"]
         for node in others:
-            join = rest.post(
-                "/swarm/join", ListenAddr=node.address, RemoteAddrs=[first.address], JoinToken=token
-            )
+            join = rest.post("/swarm/join", **_addresses(node), RemoteAddrs=[first.address], JoinToken=token)
             rest.ask(sockets[node.name], join)
         for name, socket in sockets.items():
             self._names[rest.ask(socket, rest.get("/info"))["Swarm"]["NodeID"]] = name

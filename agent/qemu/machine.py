@@ -64,10 +64,9 @@ class Machine:
         return _RUN_STATES.get((await self._monitor.execute("query-status"))["status"], "paused")
 
     async def resume(self, before: Callable[[], None] = lambda: None) -> None:
-        """`before` is called once QEMU has been seen alive, just before the guest may run."""
-        is_loaded = self._monitor.events.status == "completed" and self.process.is_running()
+        """`before` is called once QEMU has just answered, just before the guest may run."""
         # QEMU would take this as leave to start by itself the moment the state has arrived.
-        if not is_loaded and await self.run_state() == "incoming":
+        if await self.run_state() == "incoming":
             raise Conflict("the VM cannot resume before its state has arrived")
         before()
         await self._monitor.execute("cont")

@@ -12,6 +12,7 @@ from agent.vms.resources import Host, Intent, read_intents, set_aside_unknown
 from agent.vms.transit import ArrivingVm
 from swarm.commands.moves import AbortMove, FinishMove
 from swarm.errors import IgniteError, Unavailable
+from swarm.overlay.translations import end_translations
 from swarm.platforms import platform_for_new_vm
 from swarm.records import Platform, Vm
 from swarm.store import Store
@@ -178,5 +179,8 @@ class Supervisor:
             await local.resources.power_off(keep_disk=False)
             await local.resources.remove_directory()
             log.info("removed this node's copy of %s", local.name)
+            if (vm := self._store.state.vms.get(local.id)) and vm.epoch > local.epoch and not vm.has_ended:
+                for nic in intent.nics:
+                    self._tasks.start(end_translations(*nic))
         del self._copies[local.id]
         self._leaving.remove(local.id)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+from collections import deque
 from collections.abc import AsyncGenerator
 
 import msgspec
@@ -15,6 +16,8 @@ from swarm.overlay.taps import TapListener, TapWriter
 from swarm.records import MoveLimits, Platform
 from swarm.teleport.progress import DiskCopy, Round
 from swarm.validation import MAX_MOVE_TIMEOUT
+
+_EARLY_FRAMES = 512
 
 
 class DepartingVm:
@@ -70,6 +73,8 @@ class ArrivingVm:
         self._local = local
         self._resources = local.resources
         self._taps: list[TapWriter] = []
+        # Until its state is loaded, QEMU does not know the length of the header that each frame carries.
+        self._early_frames: deque[tuple[int, bytes]] | None = deque(maxlen=_EARLY_FRAMES)
 
     @property
     def _machine(self) -> Machine:
@@ -93,11 +98,16 @@ class ArrivingVm:
         with connection:
             await self._machine.accept_memory(connection)
         await self._machine.finish_incoming(MAX_MOVE_TIMEOUT)
+        early, self._early_frames = self._early_frames, None
+        self.deliver(list(early or ()))
 
     async def append_log(self, cursor: int, records: bytes) -> None:
         await self._local.log.append(records, cursor)
 
     def deliver(self, frames: list[tuple[int, bytes]]) -> None:
+        if self._early_frames is not None:
+            self._early_frames.extend(frames)
+            return
         for nic, frame in frames:
             self._taps[nic].write(frame)
 

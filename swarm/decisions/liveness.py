@@ -30,7 +30,7 @@ class Attendance:
 
     def __init__(self, now: float) -> None:
         self._listening_since = now
-        self._last_turn = now
+        self._turn_before = self._last_turn = now
         self._known_since: dict[str, float] = {}
         self._agents: dict[str, float] = {}
         self._machines: dict[str, float] = {}
@@ -39,7 +39,7 @@ class Attendance:
         """Called at least every HEARTBEAT_INTERVAL. A longer gap means that the leader itself was stalled."""
         if now - self._last_turn > SUSPICION:
             self._listening_since = now
-        self._last_turn = now
+        self._turn_before, self._last_turn = self._last_turn, now
 
     def agent_heard(self, node_id: str, now: float) -> None:
         self._agents[node_id] = self._machines[node_id] = now
@@ -57,7 +57,7 @@ class Attendance:
         return self._silence(self._machines, node_id, now)
 
     def _silence(self, heard: dict[str, float], node_id: str, now: float) -> float:
-        known_since = self._known_since.setdefault(node_id, now)
+        known_since = self._known_since.setdefault(node_id, self._turn_before)
         return now - max(self._listening_since, known_since, heard.get(node_id, known_since))
 
 

@@ -176,9 +176,9 @@ class Sender:
         try:
             try:
                 await store.write(CommitMove(vm_id=vm.id, move_id=move.id))
-            except IgniteError as error:
+            except IgniteError:
                 await store.insist(
-                    AbortMove(vm_id=vm.id, move_id=move.id, reason=f"the commit failed: {error}")
+                    AbortMove(vm_id=vm.id, move_id=move.id, reason="there was no quorum for the commit")
                 )
             await store.until(lambda: stage_of(store.state, vm.id, move.id) is None)
             if fate_of_copy(store.state, store.node_id, vm.id, vm.epoch) == "run":

@@ -121,7 +121,7 @@ def test_a_connection_opened_through_nat_is_reset_and_never_left_hanging(lab):
             server.accept()[0] as outside,
         ):
             lab.ign(third, "migrate", "db", "--to", destination)
-            outside.sendall(b"anyone there?\n")
+            # Neither end sends anything, so neither would find out by itself.
             client.wait(timeout=60)
             outside.settimeout(60)
             with pytest.raises(ConnectionResetError):
@@ -190,7 +190,8 @@ def test_a_guest_that_outruns_the_link_is_throttled_until_it_converges(lab):
     source, destination, third = route(lab)
     dirtying = (
         "head -c 4000000 /dev/urandom > /dev/shm/a; head -c 4000000 /dev/urandom > /dev/shm/b; "
-        "echo go; until [ -e /enough ]; do for f in a b; do dd if=/dev/shm/$f of=/dev/shm/c bs=1M conv=notrunc; done; done"
+        "echo go; until [ -e /enough ]; do "
+        "for f in a b; do dd if=/dev/shm/$f of=/dev/shm/c bs=1M conv=notrunc; done; done"
     )
     with lab.background(third, "exec", "db", "sh", "-c", f"({dirtying}) 2>/dev/null") as load:
         assert load.stdout.readline() == b"go\n"

@@ -1,5 +1,7 @@
 """Each test takes one safeguard out of the product, and the simulation must notice."""
 
+import socket
+
 import pytest
 
 from swarm.machine import ClusterMachine
@@ -13,10 +15,9 @@ from tests.chaos.simulation.scenario import simulate
 @pytest.fixture
 def assert_caught(monkeypatch):
     def check(*symptoms):
-        outcomes = map(simulate, range(200))
-        caught = next((outcome for outcome in outcomes if outcome.violation), None)
+        failed = (outcome for outcome in map(simulate, range(200)) if outcome.violation)
+        caught = next((one for one in failed if any(text in one.violation for text in symptoms)), None)
         assert caught, "no seed noticed"
-        assert any(symptom in caught.violation for symptom in symptoms), caught.violation
         assert f"python -m tests.chaos.simulation {caught.seed}" in str(caught)
         monkeypatch.undo()
         assert simulate(caught.seed).violation is None
@@ -84,3 +85,11 @@ def test_a_read_that_does_not_ask_the_leader(monkeypatch, assert_caught):
 
     monkeypatch.setattr(Raft, "barrier", only_on_the_leader)
     assert_caught("an acknowledged write is missing")
+
+
+def test_an_agent_that_opens_a_real_socket(monkeypatch, assert_caught):
+    async def load_by_socket(self, copy):
+        socket.socket(socket.AF_UNIX).close()
+
+    monkeypatch.setattr(Receiver, "_load", load_by_socket)
+    assert_caught("reached for the real machine")

@@ -27,6 +27,14 @@ async def _create_disk(path, size_mib, cache):
     await asyncio.to_thread(write_atomically, path, b"")
 
 
+async def _end_translations(vni, address):
+    """No guest has connections here."""
+
+
+def _escaped(*_arguments, **_options):
+    raise AssertionError("the product has reached for the real machine; give it a stand-in in seams.py")
+
+
 def _stand_ins(random, tuning, make_machine):
     os = make_os(random)
     cpu_time = itertools.count(step=random.choice((0.001, 0.005, 0.02)))
@@ -34,6 +42,8 @@ def _stand_ins(random, tuning, make_machine):
         time=lambda: _EPOCH + _now() + this_host().clock_error, thread_time=lambda: next(cpu_time)
     )
     return {
+        "socket.socket": {"__init__": _escaped},
+        "subprocess.Popen": {"__init__": _escaped},
         "swarm.store": {
             "os": os,
             "time": time,
@@ -63,6 +73,7 @@ def _stand_ins(random, tuning, make_machine):
             "create_disk": _create_disk,
             "boot_id": lambda: f"boot {this_host().boots}",
         },
+        "agent.vms.supervisor": {"end_translations": _end_translations},
         "agent.vms.transit": {"TapListener": vmm.Tap, "TapWriter": vmm.Tap},
     }
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from agent.guest import Exit, GuestLost
 from agent.qemu import machine
 from agent.qemu.disk_mirror import DiskProgress
-from agent.qemu.monitor import MigrationEvents, MonitorLost
+from agent.qemu.monitor import MonitorLost
 from agent.qemu.outgoing import MemoryProgress
 from agent.vms import lease
 from swarm.errors import Conflict, HostError, Unavailable
@@ -120,7 +120,7 @@ class Machine:
 
     def __init__(self, qemu):
         self.process = self.guest_socket = self._qemu = qemu
-        self._monitor = SimpleNamespace(events=MigrationEvents(), execute=self._continue)
+        self._monitor = SimpleNamespace(execute=self._continue)
 
     @classmethod
     async def launch(cls, directory, spec, vmm, kernel, incoming):
@@ -180,7 +180,6 @@ class Machine:
     async def finish_incoming(self, timeout):
         await self._qemu.until(lambda: self._qemu.state != "incoming")
         await self.run_state()
-        self._monitor.events.status = "completed"
 
     async def mirror_disk(self, connection, bandwidth):
         this_host().referee.reached("disk", self._qemu)

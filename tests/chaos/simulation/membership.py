@@ -72,14 +72,15 @@ class Operator:
         return Roster.of(store.state)
 
     def _voter_lists(self):
-        agents = [host.agent for host in self._hosts if host.agent and host.agent.is_serving]
-        return [agent.store.raft.status.voters for agent in agents]
+        """Those of the members whose agents are up. A removed node's says nothing of the present."""
+        agents = [host.agent for host in self._hosts if host.node_id in self._referee.state.nodes]
+        return [agent.store.raft.status.voters for agent in agents if agent and agent.is_serving]
 
     def _is_mending(self):
         """Until a forgotten vote has been replaced, losing another could cost the majority for good."""
         if self._forgotten:
             lists = self._voter_lists()
-            if len(lists) < sum(bool(host.identity) for host in self._hosts):
+            if len(lists) < len(self._referee.state.nodes):
                 return True
             if self._forgotten in self._referee.state.nodes or any(self._forgotten in v for v in lists):
                 return True

@@ -5,11 +5,12 @@ import logging
 
 from msgspec.structs import replace
 
-from agent.identity import IdentityFile
+from agent.identity import Identity, IdentityFile
 from swarm.errors import IgniteError
 from swarm.overlay.network import Overlay
 from swarm.overlay.plan import Plan
 from swarm.roster import Roster
+from swarm.state import State
 from swarm.store import Store
 from swarm.topology import plan_network
 
@@ -26,6 +27,7 @@ class Dataplane:
         self._store = store
         self._identity = identity
         self._applied: Plan | None = None
+        self._followed: tuple[Identity, State, int] | None = None
         self.lock = asyncio.Lock()
 
     def roster(self) -> Roster:
@@ -39,7 +41,11 @@ class Dataplane:
         async with self.lock:
             if self.is_frozen:
                 return
-            identity, state, roster = self._identity.current, self._store.state, self.roster()
+            identity, state = self._identity.current, self._store.state
+            if self._followed == (identity, state, state.version):
+                self._store.raft.set_peers(self.peer_addresses)  # a join that failed has cleared them
+                return
+            roster, version = self.roster(), state.version
             if identity.node_id not in roster.members:
                 return  # it has been removed, and is about to start a cluster of its own
             in_swarm = identity.roster is not None or state.cluster.is_swarm
@@ -56,6 +62,7 @@ class Dataplane:
             self._store.raft.set_peers(self.peer_addresses)
             if in_swarm and (identity.roster is None or roster.members != identity.roster.members):
                 await self._identity.update(roster=roster)
+            self._followed = identity, state, version
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()

@@ -12,6 +12,7 @@ from bench.programs import BenchFailed
 BENCHMARKS = {
     "control": "commits beside etcd; recovery and memory beside Docker Swarm",
     "scale": "placing 30,000 VMs on simulated nodes; a lab of 25 agents",
+    "teleport": "a move's gap and duration beside bare QEMU; large, busy and slow cases",
 }
 
 

@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-import itertools
 import time
 from ipaddress import IPv4Address
 
@@ -12,15 +11,9 @@ from swarm.commands.cluster import FoundCluster
 from swarm.commands.images import AddImage
 from swarm.commands.nodes import AddNode, SetNodeState
 from swarm.commands.services import CreateService
-from swarm.decisions import Decision
-from swarm.decisions.liveness import Attendance, judge_nodes
-from swarm.decisions.moves import AutoRebalancer, admit_moves, drain_nodes
-from swarm.decisions.replicas import keep_replicas
-from swarm.decisions.scheduler import schedule
-from swarm.decisions.stopwatch import Stopwatch
-from swarm.decisions.voters import see_nodes_off
+from swarm.decisions.agenda import Agenda
+from swarm.decisions.liveness import Attendance
 from swarm.images import Blob, Image, ImageConfig
-from swarm.leader import DECISIONS_PER_TURN
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.records import Cluster, NodeFacts, VmSpec
 from swarm.references import normalize_reference
@@ -48,8 +41,8 @@ def _facts(number: int) -> NodeFacts:
 
 class SimulatedCluster:
     def __init__(self, nodes: int) -> None:
-        self.machine = ClusterMachine()
-        self._watch, self._attendance, self._rebalancer = Stopwatch(_NOW), Attendance(_NOW), AutoRebalancer()
+        self._machine = ClusterMachine()
+        self._agenda = Agenda(Attendance(_NOW), _NODE_TIMEOUT, _NOW)
         cluster = Cluster(id=_id("cluster", 0), created=_NOW, node_subnet="10.212.0.0/16", underlay_mtu=1500)
         first = _id("node", 0)
         self._apply(FoundCluster(cluster=cluster, subnet="10.213.0.0/16", node_id=first, facts=_facts(0)))
@@ -61,27 +54,13 @@ class SimulatedCluster:
         self._apply(AddImage(image=image, names=(normalize_reference("web"),), origin=first))
 
     def _apply(self, command: AnyCommand) -> None:
-        version = self.machine.state.version
+        version = self._machine.state.version
         entry = Entry(version.to_bytes(16), _NOW, version, command)
-        raise_if_refused(self.machine.apply(encode_entry(entry)))
-
-    def take_turn(self) -> list[Decision]:
-        """What the leader decides in one turn."""
-        state, watch = self.machine.state, self._watch
-        decisions = itertools.chain(
-            judge_nodes(state, self._attendance, _NOW, _NODE_TIMEOUT),
-            see_nodes_off(state, frozenset(), watch),
-            schedule(state),
-            keep_replicas(state, watch, _NOW),
-            admit_moves(state),
-            drain_nodes(state, watch),
-            self._rebalancer.decide(state, watch),
-        )
-        return list(itertools.islice(decisions, DECISIONS_PER_TURN))
+        raise_if_refused(self._machine.apply(encode_entry(entry)))
 
     def fill(self, services: int) -> float:
         """Creates services with VMS_PER_NODE replicas for each node. Returns the CPU time to place them."""
-        state, spec = self.machine.state, VmSpec(image="web")
+        state, spec = self._machine.state, VmSpec(image="web")
         wanted = len(state.nodes) * VMS_PER_NODE
         gc.collect()
         start = time.process_time()
@@ -94,7 +73,7 @@ class SimulatedCluster:
                     replicas=wanted // services,
                 )
             )
-        while decisions := self.take_turn():
+        while decisions := self._agenda.next_batch(state, frozenset(), _NOW, _NOW):
             for decision in decisions:
                 self._apply(decision.command)
         seconds = time.process_time() - start

@@ -1,24 +1,19 @@
 """While this node leads, it runs the decision functions and writes down what they decide."""
 
 import asyncio
-import itertools
 import logging
 import time
 from collections.abc import Awaitable, Callable
 
 from swarm.decisions import Decision
-from swarm.decisions.liveness import HEARTBEAT_INTERVAL, SUSPICION, Attendance, has_replicas, judge_nodes
-from swarm.decisions.moves import AutoRebalancer, admit_moves, drain_nodes
-from swarm.decisions.replicas import keep_replicas
-from swarm.decisions.scheduler import schedule
-from swarm.decisions.stopwatch import Stopwatch
-from swarm.decisions.voters import next_membership, see_nodes_off, should_hand_over
+from swarm.decisions.agenda import Agenda
+from swarm.decisions.liveness import HEARTBEAT_INTERVAL, SUSPICION, Attendance, has_replicas
+from swarm.decisions.voters import next_membership, should_hand_over
 from swarm.errors import IgniteError
 from swarm.store import Store
 from swarm.tasks import first_of
 
 TURN_INTERVAL = 0.25
-DECISIONS_PER_TURN = 256
 log = logging.getLogger(__name__)
 
 
@@ -65,23 +60,16 @@ class Leader:
         )
 
     async def _decide(self) -> None:
-        store, watch, rebalancer = self._store, Stopwatch(_now()), AutoRebalancer()
+        store, agenda = self._store, Agenda(self._attendance, self._node_timeout, _now())
         async for _ in store.changes(TURN_INTERVAL):
-            state, now = store.state, _now()
-            watch.take_turn(now)
+            now = _now()
             self._attendance.take_turn(now)
             self._attendance.agent_heard(store.node_id, now)
-            decisions = itertools.chain(
-                judge_nodes(state, self._attendance, now, self._node_timeout),
-                see_nodes_off(state, store.raft.status.voters, watch),
-                schedule(state),
-                keep_replicas(state, watch, time.time()),
-                admit_moves(state),
-                drain_nodes(state, watch),
-                rebalancer.decide(state, watch),
-            )
-            batch = list(itertools.islice(decisions, DECISIONS_PER_TURN))
-            if batch and not any(await asyncio.gather(*map(self._carry_out, batch))):
+            batch = agenda.next_batch(store.state, store.raft.status.voters, now, time.time())
+            accepted = await asyncio.gather(*map(self._carry_out, batch))
+            if not all(accepted):
+                agenda.start_afresh()
+            if batch and not any(accepted):
                 await asyncio.sleep(TURN_INTERVAL)  # a refusal is a change too; do not spin on it
 
     async def _carry_out(self, decision: Decision) -> bool:

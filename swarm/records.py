@@ -127,7 +127,7 @@ class Attachment(Record, frozen=True, kw_only=True):
 
 
 class MoveLimits(Record, frozen=True, kw_only=True):
-    max_downtime_ms: int = 10
+    max_downtime_ms: int = 100
     bandwidth: int = 0  # bytes a second; 0 is no limit
     timeout: float = 3600
 

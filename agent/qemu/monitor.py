@@ -30,6 +30,7 @@ class MigrationEvents:
     """What QEMU has announced about the present migration."""
 
     status: str = "none"
+    round: int = 0
     paused_at: float | None = None
     mirror: Literal["copying", "in sync", "finished", "failed"] = "copying"
     mirror_error: str = "it was cancelled"
@@ -39,6 +40,8 @@ class MigrationEvents:
         match event["event"]:
             case "MIGRATION":
                 self.status = data["status"]
+            case "MIGRATION_PASS":
+                self.round = data["pass"]
             case "STOP":
                 stamp = event["timestamp"]["seconds"] + event["timestamp"]["microseconds"] / 1e6
                 self.paused_at = time.monotonic() - max(0.0, time.time() - stamp)

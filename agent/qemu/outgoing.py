@@ -13,9 +13,12 @@ import msgspec
 from agent.qemu.disk_mirror import DiskMirror, DiskProgress
 from agent.qemu.monitor import COMMAND_TIMEOUT, MigrationEvents, Monitor
 from swarm.errors import Conflict, Unavailable
+from swarm.tasks import cancel
 
 _ENDED = ("completed", "failed", "cancelled")
 _PROGRESS_INTERVAL = 0.05
+_FIRST_DOWNTIME_MS = 5
+_LIMIT_TAKES_EFFECT = 0.1  # QEMU reads its limit this often
 _UNLIMITED_BANDWIDTH = 1 << 40
 # QEMU sends the last round holding its main lock. With no agent to hang up, only TCP can end that wait.
 _SILENT_PEER_TIMEOUT_MS = 20_000
@@ -90,7 +93,8 @@ class Outgoing:
             raise Conflict("the VM's memory can only be sent once, after its disk is in sync")
         stream = self._memory_socket = connected.dup()
         _tune(stream)
-        await self._start(stream, max_downtime_ms, bandwidth)
+        await self._start(stream, min(_FIRST_DOWNTIME_MS, max_downtime_ms), bandwidth)
+        relaxing = asyncio.create_task(self._relax(max_downtime_ms))
         # A task of its own, so that a slow reader of the progress cannot lengthen the pause.
         switchover = self._switchover = asyncio.create_task(self._switch_over())
         try:
@@ -105,6 +109,8 @@ class Outgoing:
             if self._switchover is switchover:  # an abandoned generator may be closed during a later move
                 await self.hang_up()
             raise
+        finally:
+            await cancel(relaxing)
         yield _progress(await self._monitor.execute("query-migrate"))
 
     async def hang_up(self) -> None:
@@ -132,10 +138,10 @@ class Outgoing:
             self._monitor.events.mirror = "failed"
             self._begun, self._switchover = False, None
 
-    async def _start(self, stream: socket.socket, max_downtime_ms: int, bandwidth: int) -> None:
+    async def _start(self, stream: socket.socket, downtime_ms: int, bandwidth: int) -> None:
         await self._monitor.enable("events", "auto-converge", "pause-before-switchover")
         parameters = {
-            "downtime-limit": max_downtime_ms,
+            "downtime-limit": downtime_ms,
             "max-bandwidth": bandwidth or _UNLIMITED_BANDWIDTH,
             # QEMU tightens the throttle every two seconds at best. Its default steps take too long.
             "cpu-throttle-initial": 40,
@@ -144,6 +150,19 @@ class Outgoing:
         await self._monitor.execute("migrate-set-parameters", parameters)
         await self._monitor.pass_socket("memory", stream)
         await self._monitor.execute("migrate", {"uri": "fd:memory"})
+
+    async def _relax(self, max_downtime_ms: int) -> None:
+        """Allows a longer pause after each round that fails to end the copy. A quiet guest gets a short one."""
+        monitor, events = self._monitor, self._monitor.events
+        limit, patience = _FIRST_DOWNTIME_MS, 3
+        while limit < max_downtime_ms:
+            await monitor.until(lambda: events.round >= patience)  # noqa: B023
+            if events.paused_at is not None:
+                return
+            limit = min(2 * limit, max_downtime_ms)
+            await monitor.execute("migrate-set-parameters", {"downtime-limit": limit})
+            patience = events.round + 1
+            await asyncio.sleep(_LIMIT_TAKES_EFFECT)
 
     async def _look(self, stream: socket.socket) -> MemoryProgress | None:
         if self._monitor.events.paused_at is not None:

@@ -102,7 +102,7 @@ def _cancel(client: Client, move: str) -> None:
     default=f"{_LIMITS.max_downtime_ms}ms",
     show_default=True,
     metavar="TIME",
-    help="Pause the VM once what is left can be sent in this time.",
+    help="The longest that the last round may take. A guest that needs more is throttled.",
 )
 @click.option("--bandwidth", default="0", metavar="RATE", help="Such as 50m (bytes a second) or 100mbit.")
 @click.option(

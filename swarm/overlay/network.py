@@ -23,6 +23,10 @@ from swarm.overlay.worker import Worker
 log = logging.getLogger(__name__)
 
 
+def _whereabouts(plan: Plan) -> object:
+    return plan.tunnel, [(segment.vni, segment.endpoints) for segment in plan.segments]
+
+
 class Overlay:
     """One for each network namespace: it removes any link with a name of ours that its plan lacks."""
 
@@ -113,7 +117,8 @@ class Overlay:
         await self._mesh.reconcile(plan.tunnel)
 
     async def _update(self, old: Plan, new: Plan) -> None:
-        await self._worker.run(self._segments.move, old, new)
+        if _whereabouts(old) != _whereabouts(new):
+            await self._worker.run(self._segments.move, old, new)
         await self._firewall.apply(new)
         if not same_links(old, new):
             await self._worker.run(self._segments.reconcile, new)

@@ -26,6 +26,7 @@ from agent.guest import prepare_kernel
 from agent.identity import IdentityFile
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore
+from agent.membership.introductions import seek_introductions
 from agent.membership.ports import Ports
 from agent.membership.seat import Seat
 from agent.membership.upkeep import Upkeep
@@ -106,6 +107,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     await first_of(
         store.keep_synced(),
         dataplane.run(),
+        seek_introductions(store, peers, dataplane),
         supervisor.run(),
         leader.run(),
         moves.run(),

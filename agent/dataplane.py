@@ -37,6 +37,13 @@ class Dataplane:
             return stored
         return stored if stored and state.version < stored.version else Roster.of(state)
 
+    async def adopt_if_newer(self, roster: Roster) -> None:
+        async with self.lock:
+            own = self.roster()
+            if roster.cluster_id == own.cluster_id and roster.version > own.version:
+                await self._identity.update(roster=roster)
+                self._store.notify()
+
     async def reconcile(self) -> None:
         async with self.lock:
             if self.is_frozen:

@@ -7,6 +7,7 @@ import msgspec
 from swarm.api import ExecRequest
 from swarm.frames import Framing
 from swarm.link import Failure
+from swarm.roster import Roster
 from swarm.teleport.progress import Progress
 
 PORT = 7379
@@ -36,6 +37,14 @@ class GetBlob(Message, frozen=True):
 
 class BlobPart(Message, frozen=True):
     data: bytes
+
+
+class GetRoster(Message, frozen=True):
+    pass
+
+
+class KnownRoster(Message, frozen=True):
+    roster: Roster
 
 
 class VmCall(Message, frozen=True):
@@ -118,6 +127,8 @@ FRAMING: Framing[Any] = Framing(
     | Ping
     | GetBlob
     | BlobPart
+    | GetRoster
+    | KnownRoster
     | ReadLog
     | LogRecords
     | SignalVm

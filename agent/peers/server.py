@@ -9,6 +9,7 @@ from agent.vms.moves import Moves
 from agent.vms.supervisor import Supervisor
 from swarm.errors import InvalidInput, Unavailable
 from swarm.link import Link
+from swarm.roster import Roster
 from swarm.store import Store
 from swarm.tasks import first_of
 
@@ -27,6 +28,8 @@ class PeerServer:
         await link.send(messages.Accepted())
         if isinstance(request, messages.GetBlob):
             await send_blob(self._blobs, request.digest, link)
+        elif isinstance(request, messages.GetRoster):
+            await link.send(messages.KnownRoster(Roster.of(self._store.state)))
         elif isinstance(request, messages.WatchMove):
             await first_of(self._moves.watch(link, request.move_id), link.hung_up())
         elif isinstance(request, messages.VmCall):

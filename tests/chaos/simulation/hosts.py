@@ -8,10 +8,13 @@ from msgspec.structs import replace
 
 from agent.identity import Identity
 from agent.membership.heartbeats import send_heartbeats
+from agent.membership.introductions import seek_introductions
 from agent.membership.leaving import become_alone, is_released
 from agent.membership.ports import RAFT_PORT
+from agent.peers import messages
 from agent.peers.client import Peers
 from agent.peers.listener import Conversations, accept_forever, listen_in_tunnel
+from agent.peers.server import PeerServer
 from agent.vms import moves, resources
 from agent.vms.supervisor import Supervisor
 from swarm.leader import Leader
@@ -179,8 +182,9 @@ class Agent:
         supervisor = Supervisor(store, offered)
         transit = moves.Moves(store, self._peers, supervisor)
         arrivals = Conversations(FRAMING, transit.receive)
+        calls = Conversations(messages.FRAMING, PeerServer(store, None, supervisor, transit).converse)
         async with contextlib.AsyncExitStack() as cleanup:
-            for part in (store, supervisor, transit, arrivals):
+            for part in (store, supervisor, transit, calls, arrivals):
                 cleanup.push_async_callback(part.close)
             await store.open(host.node_id, host.data / host.node_id, bootstrap=host.identity.roster is None)
             self.is_serving = True
@@ -194,6 +198,8 @@ class Agent:
                 self._leader.run(),
                 transit.run(),
                 self._follow_roster(),
+                seek_introductions(store, self._peers, self),
+                accept_forever(listen_in_tunnel(self._peers.tunnel, messages.PORT), calls.serve),
                 accept_forever(listen_in_tunnel(self._peers.tunnel, moves.PORT), arrivals.serve),
                 send_heartbeats(store, self, self._peers.address_of),
             )
@@ -209,8 +215,17 @@ class Agent:
             roster = Roster.of(store.state)
             if roster.members != host.identity.roster.members:
                 await asyncio.sleep(host.disk.latency())
-                host.identity = replace(host.identity, roster=roster)
-                self._adopt_roster()
+                self._store_if_newer(roster)
+
+    async def adopt_if_newer(self, roster):
+        if roster.version > self.identity.roster.version and roster.members != self.identity.roster.members:
+            self.host.referee.tally("rosters learned from a peer")
+        self._store_if_newer(roster)
+
+    def _store_if_newer(self, roster):
+        if roster.version > self.identity.roster.version:
+            self.host.identity = replace(self.identity, roster=roster)
+            self._adopt_roster()
 
     def _is_up_to_date(self):
         return self.store.state.version >= self.identity.roster.version

@@ -11,7 +11,6 @@ from swarm.errors import Conflict, Unavailable
 from swarm.images import Blob, Image, ImageConfig
 from swarm.records import Cluster
 from swarm.roster import Roster
-from tests.chaos.simulation.hosts import find_leader
 from tests.chaos.simulation.users import IMAGE
 
 
@@ -121,13 +120,3 @@ class Operator:
         for host in self._hosts:
             if host.identity and host.node_id not in self._referee.state.nodes:
                 host.wipe()
-
-    def rejoin_the_stranded(self):
-        """A node that was away when the present leader joined has no tunnel to it, and is never fed."""
-        nodes, leader = self._referee.state.nodes, find_leader(self._hosts)
-        for host in self._hosts:
-            is_down = host.node_id in nodes and nodes[host.node_id].state == "down"
-            if leader and is_down and leader.node_id not in host.identity.roster.members:
-                self._referee.tally("stranded nodes joined anew")
-                host.lose_log()
-                asyncio.get_running_loop().create_task(self.join(host))

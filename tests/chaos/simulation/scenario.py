@@ -74,10 +74,7 @@ async def _play(seed, timeline, referee):
             return "a request is unanswered"
         return next(unsettled(hosts, referee.state), None)
 
-    for _ in range(TIME_TO_CONVERGE // 20):
-        if await until(lambda: not remaining(), 20, every=0.25):
-            break
-        operator.rejoin_the_stranded()
+    await until(lambda: not remaining(), TIME_TO_CONVERGE, every=0.25)
     referee.require(not remaining(), f"no convergence: {remaining()}")
     for host in hosts:
         if host.agent:

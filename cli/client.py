@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import os
 import socket
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -12,8 +13,8 @@ import click
 import msgspec
 
 from cli.output import complain
-from swarm.api import PREFIX, STALE_HEADER, Problem
-from swarm.errors import IgniteError, InvalidInput, Unavailable, error_from_code
+from swarm.api import IDEMPOTENCY_HEADER, PREFIX, STALE_HEADER, Problem
+from swarm.errors import UNCERTAIN, IgniteError, InvalidInput, Unavailable, error_from_code
 from swarm.host.sockets import short_socket_path
 
 T = TypeVar("T")
@@ -28,17 +29,18 @@ def segment(name: str) -> str:
     return quote(name, safe="", errors="surrogateescape")
 
 
-def error_of(problem: Problem) -> IgniteError:
-    error = error_from_code(problem.code, problem.message)
+def error_of(problem: Problem, advice: str = "") -> IgniteError:
+    error = error_from_code(problem.code, problem.message + advice)
     error.exit_code = problem.exit_code
     return error
 
 
 class Client:
-    def __init__(self, host: str) -> None:
+    def __init__(self, host: str, request_id: str = "") -> None:
         if "://" in host and not host.startswith("unix://"):
             raise InvalidInput(f"{host} is not a Unix socket; set IGN_HOST to a path, or run ign on a node")
         self._path = Path(host.removeprefix("unix://"))
+        self._request_id = request_id
         self._has_warned = False
 
     def _connect(self, timeout: float | None) -> http.client.HTTPConnection:
@@ -70,14 +72,19 @@ class Client:
     ) -> Iterator["Response"]:
         """Yields a successful response, and raises any other as the error that it names."""
         content, headers = _encode(body)
+        request_id = self._request_id or os.urandom(8).hex()
         with contextlib.closing(self._connect(timeout)) as connection:
             with _agent_errors():
                 # An agent that refuses an upload may hang up before the end of it, but still says why.
                 with contextlib.suppress(ConnectionError):
-                    connection.request(method, PREFIX + path, content, dict(headers))
+                    connection.request(
+                        method, PREFIX + path, content, {**headers, IDEMPOTENCY_HEADER: request_id}
+                    )
                 response = Response(connection.getresponse())
             if response.status >= 400:
-                raise error_of(response.json(Problem))
+                problem = response.json(Problem)
+                retry = f"; `ign --request-id {request_id} ...` repeats it safely"
+                raise error_of(problem, retry if UNCERTAIN in problem.message else "")
             if (stale := response.header(STALE_HEADER)) and not self._has_warned:
                 self._has_warned = True
                 complain(f"warning: this may be out of date: {stale}")
@@ -162,4 +169,4 @@ class Response:
 
 def agent() -> Client:
     """The agent that the command line selects."""
-    return Client(click.get_current_context().obj)
+    return Client(*click.get_current_context().obj)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import signal
 import sys
 
@@ -50,11 +51,16 @@ class _LazyGroup(click.Group):
 @click.option(
     "-H", "--host", envvar="IGN_HOST", default=DEFAULT_SOCKET, help="The agent's socket [IGN_HOST]."
 )
+@click.option(
+    "--request-id", default="", metavar="ID", help="A change that is repeated under one id happens once."
+)
 @click.version_option(package_name="ignite-swarm", message="ign %(version)s")
 @click.pass_context
-def ign(context: click.Context, host: str) -> None:
+def ign(context: click.Context, host: str, request_id: str) -> None:
     """Run OCI images as microVMs across a swarm of machines, and move them while they run."""
-    context.obj = host
+    if not re.fullmatch(r"[!-~]{0,128}", request_id):
+        raise click.UsageError("--request-id takes up to 128 visible ASCII characters")
+    context.obj = host, request_id
 
 
 def _run() -> int:
@@ -73,6 +79,9 @@ def _run() -> int:
         return error.exit_code or 1
     except (click.Abort, KeyboardInterrupt):
         return 128 + signal.SIGINT
+    except UnicodeError:
+        complain("an argument or the input is not valid UTF-8; check its encoding")
+        return NOT_RUN
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it again at exit
         return 128 + signal.SIGPIPE

@@ -1,5 +1,7 @@
 """Errors meant for users. Each message is one line that names the cause and the remedy."""
 
+UNCERTAIN = "this change may still take effect"
+
 
 class IgniteError(Exception):
     """`code` is the stable name under which the error crosses the log, the wire and the API."""

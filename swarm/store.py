@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
 from swarm.commands import AnyCommand
-from swarm.errors import HostError, Unavailable
+from swarm.errors import UNCERTAIN, HostError, Unavailable
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import NoQuorum, Raft
 from swarm.state import State
@@ -107,7 +107,7 @@ class Store:
         if self.closed_to_writes:
             raise Unavailable(self.closed_to_writes)
         entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command)
-        async with self._explained("this change may still take effect"):
+        async with self._explained(UNCERTAIN):
             outcome = await self.raft.propose(encode_entry(entry))
         raise_if_refused(outcome)
 

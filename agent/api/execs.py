@@ -13,15 +13,16 @@ from agent.peers import messages
 from agent.peers.owners import Owners
 from agent.vms.local import KILLED
 from swarm.api import EXEC_HEADER, ExecRequest
-from swarm.errors import Conflict, InvalidInput, NotFound
+from swarm.errors import Conflict, HostError, InvalidInput, NotFound
 from swarm.frames import BrokenStream
 from swarm.link import Link
 from swarm.lookup import find_vm
 from swarm.store import Store
-from swarm.tasks import first_of
+from swarm.tasks import cancel, first_of
 from swarm.validation import check_process
 
 INPUT_PART_BYTES = 256 << 10
+MAX_UNWRITTEN_BYTES = 4 << 20  # a guest holds a process back at an eighth of this
 
 
 class _Exec:
@@ -32,16 +33,15 @@ class _Exec:
         self._vm_id = vm_id
         self._start: ExecRequest | None = request
         self._output_offset = 0
+        self._unwritten: asyncio.Queue[messages.ExecOutput | None] = asyncio.Queue()
+        self._written_offset = 0
+        self._wrote = asyncio.Event()
         self._input_offset = 0
         self._input: bytes | None = None
         self._input_offered = asyncio.Event()
         self._input_taken = asyncio.Event()
 
-    @property
-    def has_started(self) -> bool:
-        return self._start is None
-
-    def request(self, version: int) -> messages.AttachExec:
+    def _request(self, version: int) -> messages.AttachExec:
         return messages.AttachExec(self._vm_id, version, self.id, self._output_offset, self._start)
 
     async def feed(self, data: bytes) -> None:
@@ -51,12 +51,40 @@ class _Exec:
         self._input_offered.set()
         await self._input_taken.wait()
 
-    async def converse(self, link: Link, stream: OutputStream) -> int:
+    async def run(self, owners: Owners, stream: OutputStream) -> None:
+        """The client is written to in a task of its own: one that stalls must not look like one that left."""
+        writing = asyncio.create_task(self._write(stream))
+        try:
+            try:
+                stream.exit_code = await owners.follow(self._vm_id, self._request, self._converse)
+            except (Conflict, NotFound):
+                if self._start:
+                    raise
+                stream.exit_code = KILLED  # the VM ended under it
+            self._unwritten.put_nowait(None)
+            await writing
+        finally:
+            await cancel(writing)
+
+    async def _write(self, stream: OutputStream) -> None:
+        while output := await self._unwritten.get():
+            await stream.write(output.chunks)
+            self._written_offset = output.end
+            self._wrote.set()
+
+    async def _converse(self, link: Link) -> int:
         await link.expect(messages.ExecStarted)
         self._start = None
-        if self._input is not None:
-            self._input_offered.set()  # the last link broke before it was confirmed
-        return await first_of(self._receive(link, stream), self._send_input(link))
+        # The last link may have broken before these got through.
+        self._wrote.set()
+        self._input_offered.set()
+        return await first_of(self._receive(link), self._send_input(link), self._acknowledge(link))
+
+    async def _acknowledge(self, link: Link) -> int:
+        while True:
+            await self._wrote.wait()
+            self._wrote.clear()
+            await link.send(messages.OutputTaken(self._written_offset))
 
     async def _send_input(self, link: Link) -> int:
         while True:
@@ -65,7 +93,7 @@ class _Exec:
             if self._input is not None:
                 await link.send(messages.ExecInput(self._input_offset, self._input))
 
-    async def _receive(self, link: Link, stream: OutputStream) -> int:
+    async def _receive(self, link: Link) -> int:
         while True:
             message = await link.receive()
             if isinstance(message, messages.InputTaken) and self._input is not None:
@@ -73,14 +101,14 @@ class _Exec:
                 self._input = None
                 self._input_taken.set()
             elif isinstance(message, messages.ExecOutput):
-                # Before the write, which buffers at once: an interruption while it drains must not repeat it.
-                self._output_offset, stream.exit_code = message.end, message.exit_code
-                await stream.write(message.chunks)
+                if self._output_offset - self._written_offset > MAX_UNWRITTEN_BYTES:
+                    raise HostError("the VM sends output without waiting for it to be read; recreate it")
+                self._output_offset = message.end
+                self._unwritten.put_nowait(message)
                 if message.exit_code is not None:
                     with contextlib.suppress(BrokenStream):
                         await link.send(messages.ReleaseExec())
                     return message.exit_code
-                await link.send(messages.OutputTaken(message.end))
 
 
 class ExecRoutes:
@@ -105,15 +133,7 @@ class ExecRoutes:
         self._running[str(process.id)] = process
         try:
             async with output_stream(request, {EXEC_HEADER: str(process.id)}) as stream:
-                try:
-                    await self._owners.follow(
-                        vm.id, process.request, lambda link: process.converse(link, stream)
-                    )
-                except (Conflict, NotFound):
-                    if not process.has_started:
-                        raise
-                    if stream.exit_code is None:
-                        stream.exit_code = KILLED  # the VM ended under it
+                await process.run(self._owners, stream)
         finally:
             process.ended.set()
             del self._running[str(process.id)]

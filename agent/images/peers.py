@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 from agent.images.store import BlobStore, DamagedBlob
 from agent.peers.client import Peers
 from agent.peers.messages import BlobPart, Done, GetBlob
-from swarm.errors import NotFound, Unavailable
+from swarm.errors import HostError, NotFound, Unavailable
 from swarm.images import Blob
 from swarm.link import Link
 from swarm.records import StoredImage
@@ -31,8 +31,11 @@ async def send_blob(blobs: BlobStore, digest: str, link: Link) -> None:
 
 
 async def _parts(link: Link) -> AsyncIterator[bytes]:
-    while isinstance(message := await link.receive(PART_TIMEOUT), BlobPart):
-        yield message.data
+    try:
+        while isinstance(message := await link.receive(PART_TIMEOUT), BlobPart):
+            yield message.data
+    except HostError as error:
+        raise Unavailable(str(error)) from None  # the peer's trouble, so another peer may do
 
 
 class ImageFetcher:

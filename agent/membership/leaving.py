@@ -10,6 +10,7 @@ from swarm.commands.nodes import BeginRemoval, RemoveNode, SetAvailability
 from swarm.commands.vms import StopVm
 from swarm.decisions.voters import FAREWELL
 from swarm.errors import Conflict, IgniteError, NotFound, Unavailable
+from swarm.lookup import find_node
 from swarm.records import DEFAULT_STOP_TIMEOUT
 from swarm.store import Store
 
@@ -32,7 +33,6 @@ async def become_alone(seat: Seat) -> None:
 
 async def _stop_replicas(store: Store) -> None:
     """Gracefully, while the rest of the swarm can still hear that they have ended."""
-    await store.write(SetAvailability(node_id=store.node_id, availability="pause"))
     replicas = [vm.id for vm in store.state.vms_on(store.node_id) if vm.replica and not vm.has_ended]
     for vm_id in replicas:
         with contextlib.suppress(NotFound):
@@ -43,23 +43,36 @@ async def _stop_replicas(store: Store) -> None:
     )
 
 
+def _check_holds_no_standalone_vm(store: Store) -> None:
+    arriving = (vm for vm, move in store.state.moves() if move.destination == store.node_id != vm.node_id)
+    if names := [vm.name for vm in (*store.state.vms_on(store.node_id), *arriving) if not vm.replica]:
+        raise Conflict(
+            f"this node holds {', '.join(names[:5])}{' and more' * (len(names) > 5)}; move them with "
+            "`ign node drain`, remove them, or use --force, which powers them off"
+        )
+
+
 async def _take_leave(seat: Seat, force: bool) -> None:
     store = seat.store
     await store.refresh(timeout=5)
     others = [node for node in store.state.nodes.values() if node.id != store.node_id]
     if not any(node.standing == "member" and node.state == "ready" for node in others):
         raise Conflict("this is the only node that is up, so leaving ends the swarm; use --force for that")
-    names = [vm.name for vm in store.state.vms_on(store.node_id) if not vm.replica]
-    if names and not force:
-        raise Conflict(
-            f"this node holds {', '.join(names[:5])}{' and more' * (len(names) > 5)}; move them with "
-            "`ign node drain`, remove them, or use --force, which powers them off"
-        )
-    await _stop_replicas(store)
-    await store.write(BeginRemoval(node_id=store.node_id, force=True))
+    if not force:
+        _check_holds_no_standalone_vm(store)
+    availability = find_node(store.state, store.node_id).availability
+    try:
+        await store.write(SetAvailability(node_id=store.node_id, availability="pause"))
+        await _stop_replicas(store)
+        if not force:
+            _check_holds_no_standalone_vm(store)
+        await store.write(BeginRemoval(node_id=store.node_id, force=True))
+    except Conflict:
+        await store.write(SetAvailability(node_id=store.node_id, availability=availability))
+        raise
     if not await store.until_or_timeout(lambda: is_released(seat), RELEASE_TIMEOUT):
         raise Unavailable("the swarm cannot do without this node's vote yet; it will leave when it can")
-    # This spares the leader its wait. No answer comes, since the removal closes the tunnels.
+    # This spares the leader its wait. The answer may not come, since the removal closes the tunnels.
     with contextlib.suppress(TimeoutError, IgniteError):
         await asyncio.wait_for(store.write(RemoveNode(node_id=store.node_id)), FAREWELL)
 
@@ -71,7 +84,7 @@ async def leave_swarm(seat: Seat, force: bool) -> None:
             raise Conflict("this node is not part of a swarm")
         try:
             await _take_leave(seat, force)
-        except (Unavailable, Conflict) as error:
+        except (Unavailable, Conflict, NotFound) as error:
             if not force:
                 raise
             log.warning("leaving without the swarm's consent: %s", error)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import shutil
 
 from msgspec.structs import replace
@@ -14,7 +15,9 @@ from swarm.records import Platform
 
 INTERVAL = 2
 ADDRESS_INTERVAL = 10
-_ROOM_TO_RESUME = 4 << 20
+RESERVE_INTERVAL = 60
+_RESERVE_BYTES = 16 << 20
+_ROOM_TO_RESUME = 1 << 20
 log = logging.getLogger(__name__)
 
 
@@ -23,7 +26,8 @@ class Upkeep:
         self._seat = seat
         self._store = seat.store
         self._platform = platform
-        self._next_address_check = 0.0
+        self._next_address_check = self._next_reserve_check = 0.0
+        self._reserve = seat.config.data_dir / "reserve"
 
     async def run(self) -> None:
         async for _ in self._store.changes(INTERVAL):
@@ -41,7 +45,11 @@ class Upkeep:
         seat, now = self._seat, asyncio.get_running_loop().time()
         if self._store.out_of_order:
             await self._reopen_log()
-        elif is_released(seat):
+            return
+        if now >= self._next_reserve_check:
+            self._next_reserve_check = now + RESERVE_INTERVAL
+            await asyncio.to_thread(self._keep_reserve)
+        if is_released(seat):
             await become_alone(seat)
         elif seat.in_swarm and (now >= self._next_address_check or not seat.ports.are_open):
             self._next_address_check = now + ADDRESS_INTERVAL
@@ -49,8 +57,15 @@ class Upkeep:
                 await seat.go_online()
                 log.info("this node's address is %s", seat.address)
 
+    def _keep_reserve(self) -> None:
+        """Room that is given up when the disk is full, so that the log can still carry an `ign rm`."""
+        if not self._reserve.exists() and shutil.disk_usage(self._reserve.parent).free >= 2 * _RESERVE_BYTES:
+            with self._reserve.open("wb") as reserve:
+                os.posix_fallocate(reserve.fileno(), 0, _RESERVE_BYTES)
+
     async def _reopen_log(self) -> None:
         """After a failed write, as on a full disk. Only what is on the disk counts, so it is read again."""
+        await asyncio.to_thread(self._reserve.unlink, missing_ok=True)
         await asyncio.sleep(INTERVAL)
         if shutil.disk_usage(self._seat.config.data_dir).free >= _ROOM_TO_RESUME:
             await self._store.raft.close()

@@ -22,6 +22,7 @@ _LIMIT_TAKES_EFFECT = 0.1  # QEMU reads its limit this often
 _UNLIMITED_BANDWIDTH = 1 << 40
 # QEMU sends the last round holding its main lock. With no agent to hang up, only TCP can end that wait.
 _SILENT_PEER_TIMEOUT_MS = 20_000
+_PAUSE_SLACK = 10
 _NEAR_THE_END_BYTES = 32 << 20
 _SHORT_QUEUE_BYTES = 128 << 10  # Linux doubles it
 _TCP_INFO_MIN_RTT = struct.Struct("148xI")
@@ -96,7 +97,7 @@ class Outgoing:
         await self._start(stream, min(_FIRST_DOWNTIME_MS, max_downtime_ms), bandwidth)
         relaxing = asyncio.create_task(self._relax(max_downtime_ms))
         # A task of its own, so that a slow reader of the progress cannot lengthen the pause.
-        switchover = self._switchover = asyncio.create_task(self._switch_over())
+        switchover = self._switchover = asyncio.create_task(self._switch_over(max_downtime_ms))
         try:
             while not switchover.done():
                 if progress := await self._look(stream):
@@ -152,7 +153,7 @@ class Outgoing:
         await self._monitor.execute("migrate", {"uri": "fd:memory"})
 
     async def _relax(self, max_downtime_ms: int) -> None:
-        """Allows a longer pause after each round that fails to end the copy. A quiet guest gets a short one."""
+        """Allows a longer pause after each round that fails to end the copy."""
         monitor, events = self._monitor, self._monitor.events
         limit, patience = _FIRST_DOWNTIME_MS, 3
         while limit < max_downtime_ms:
@@ -176,14 +177,19 @@ class Outgoing:
                 _shorten_queue(stream, progress.bytes_per_second)
         return progress
 
-    async def _switch_over(self) -> None:
+    async def _switch_over(self, max_downtime_ms: int) -> None:
         monitor, events = self._monitor, self._monitor.events
         await monitor.until(lambda: events.status in ("pre-switchover", *_ENDED) or events.mirror == "failed")
         self._disk.check()
         if events.status == "pre-switchover":
-            await self._disk.finish()
-            await monitor.execute("migrate-continue", {"state": "pre-switchover"})
-            await monitor.until(lambda: events.status in _ENDED)
+            try:
+                # A destination that is frozen still acknowledges every packet, so TCP would not notice.
+                async with asyncio.timeout(_PAUSE_SLACK + 2 * max_downtime_ms / 1000):
+                    await self._disk.finish()
+                    await monitor.execute("migrate-continue", {"state": "pre-switchover"})
+                    await monitor.until(lambda: events.status in _ENDED)
+            except TimeoutError:
+                raise Unavailable("the destination stalled while the VM was paused; see its log") from None
         if events.status != "completed":
             reason = (await monitor.execute("query-migrate")).get("error-desc", events.status)
             raise Unavailable(f"the copy of the VM's memory broke off: {reason}")

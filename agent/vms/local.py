@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import signal
 import time
+from collections.abc import Awaitable, Callable
 from typing import Literal
 
 from msgspec.structs import replace
 
-from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output, StartFailed
+from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output
 from agent.qemu import Machine
 from agent.vms import log as vm_log
 from agent.vms.contract import boot_contract, stop_signal
@@ -24,6 +26,7 @@ from swarm.teleport.ownership import fate_of_copy
 
 BOOT_TIMEOUT = 180
 ATTACH_TIMEOUT = 5
+RETRY_PAUSE = 1
 # After SIGKILL, the guest's init has this long to flush the disk before the VM is powered off.
 FLUSH_TIMEOUT = 10
 KILLED = 128 + signal.SIGKILL
@@ -81,6 +84,12 @@ class LocalVm:
     async def signal(self, number: int) -> None:
         await (await self.guest()).signal(WORKLOAD, number)
 
+    async def set_clock(self) -> None:
+        """A guest's clock stands still while it is paused."""
+        if self._guest:
+            with contextlib.suppress(IgniteError, TimeoutError):
+                await asyncio.wait_for(self._guest.set_clock(), ATTACH_TIMEOUT)
+
     async def launch(self, *, incoming: bool) -> Machine:
         machine = await self.resources.launch(self._store.state, incoming=incoming)
         if self.lease and incoming:
@@ -89,21 +98,50 @@ class LocalVm:
 
     async def live(self) -> None:
         """Returns once the VM has ended and the log says so. Cancelling it leaves the VM running."""
-        ending: ReportVm | None
-        try:
-            ending = await self._run()
-        except (IgniteError, OSError) as error:
-            code = error.exit_code if isinstance(error, StartFailed) else None
-            log.warning("%s failed: %s", self.name, error)
-            ending = self._news("failed", code, str(error))
-        finally:
-            self._detach_guest()
+        ending = await self._run_to_its_end()
         await self._confirmed.wait()
-        await self.resources.power_off(keep_disk=self.record.replica is None)
+        await self._insist("clean up after", self._release)
         self.log.complete()
         self._attached.set()
         if ending:
             await self._report_end(ending)
+
+    async def _run_to_its_end(self) -> ReportVm | None:
+        is_adopted = self.resources.machine is None
+        while True:
+            try:
+                return await self._run(is_adopted)
+            except (IgniteError, OSError) as error:
+                if not await self._is_worth_another_try():
+                    log.warning("%s failed: %s", self.name, error)
+                    return self._news("failed", getattr(error, "exit_code", None), str(error))
+                log.error("lost touch with %s, which still runs: %s", self.name, error)
+            finally:
+                self._detach_guest()
+            await asyncio.sleep(RETRY_PAUSE)
+
+    async def _is_worth_another_try(self) -> bool:
+        """Trouble on the agent's side is no reason to power a workload off."""
+        with contextlib.suppress(IgniteError, OSError):
+            await self.resources.adopt()
+        machine, record = self.resources.machine, self._record
+        return bool(machine and machine.process.is_running() and (record is None or record.is_serving))
+
+    async def _release(self) -> None:
+        is_replica = self.record.replica is not None
+        await self.resources.power_off(keep_disk=not is_replica)
+        if is_replica:
+            await self.resources.give_up_addresses()
+
+    async def _insist(self, purpose: str, work: Callable[[], Awaitable[None]]) -> None:
+        pause = RETRY_PAUSE
+        while True:
+            try:
+                return await work()
+            except (IgniteError, OSError) as error:
+                log.error("cannot %s %s: %s", purpose, self.name, error)
+                await asyncio.sleep(pause)
+                pause = min(30, pause * 2)
 
     async def _report_end(self, ending: ReportVm) -> None:
         """It is refused while a move has the VM elsewhere, but the VM may yet be given back."""
@@ -119,6 +157,7 @@ class LocalVm:
         if self._guest:
             self._guest.close()
             self._guest = None
+        self._attached.clear()
 
     def _news(
         self, state: Literal["running", "exited", "failed"], exit_code: int | None = None, reason: str = ""
@@ -138,9 +177,8 @@ class LocalVm:
         with contextlib.suppress(Conflict, NotFound):
             await self._store.insist(news)
 
-    async def _run(self) -> ReportVm | None:
+    async def _run(self, is_adopted: bool) -> ReportVm | None:
         await self.log.recover()
-        is_adopted = self.resources.machine is None
         await self.resources.adopt()
         machine = self.resources.machine
         # A guest that is running needs nobody's permission to go on, and its output must keep flowing.
@@ -182,7 +220,7 @@ class LocalVm:
     async def _serve(self, machine: Machine) -> None:
         guest = self._guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
         if guest.booted:
-            await guest.set_clock()  # it stood still if the guest was paused
+            await self.set_clock()
         else:
             await self._confirmed.wait()
             if self.lease:
@@ -203,34 +241,33 @@ class LocalVm:
     async def _copy_output(self, guest: Guest) -> None:
         async with contextlib.aclosing(guest.output(WORKLOAD, self.log.guest_offset)) as batches:
             async for batch in batches:
-                await self._append(vm_log.encode(map(_log_record, batch)))
+                # A full disk holds the output back in the guest; it does not end the VM.
+                append = functools.partial(self.log.append, vm_log.encode(map(_log_record, batch)))
+                await self._insist("write the log of", append)
                 guest.acknowledge(WORKLOAD, batch[-1].end)
 
-    async def _append(self, records: bytes) -> None:
-        """A full disk holds the output back in the guest; it does not end the VM."""
-        pause = 1
-        while True:
-            try:
-                return await self.log.append(records)
-            except OSError as error:
-                log.error("cannot write the log of %s: %s", self.name, error)
-                await asyncio.sleep(pause)
-                pause = min(30, pause * 2)
-
     async def _stop_when_asked(self) -> None:
+        """If the workload ends meanwhile, this is cancelled."""
         await self._stop_requested.wait()
         if self.resources.machine:
             log.info("stopping %s", self.name)
-            await self._signal_and_wait(stop_signal(self.resources.intent.image), self.record.stop_timeout)
-            await self._signal_and_wait(signal.SIGKILL, FLUSH_TIMEOUT)
+            await first_of(
+                self._signal_and_wait(stop_signal(self.resources.intent.image)), self._grace_period()
+            )
+            await first_of(self._signal_and_wait(signal.SIGKILL), asyncio.sleep(FLUSH_TIMEOUT))
 
-    async def _signal_and_wait(self, number: int, seconds: float) -> None:
-        """If the workload ends meanwhile, this is cancelled."""
-        with contextlib.suppress(TimeoutError, GuestLost):
-            async with asyncio.timeout(seconds):
-                await self._attached.wait()
-                await self.signal(number)
-                await asyncio.Future()
+    async def _grace_period(self) -> None:
+        """A later `stop` may change its length."""
+        loop = asyncio.get_running_loop()
+        began = loop.time()
+        while (left := began + self.record.stop_timeout - loop.time()) > 0:  # noqa: ASYNC110
+            await asyncio.sleep(min(left, 0.25))
+
+    async def _signal_and_wait(self, number: int) -> None:
+        await self._attached.wait()
+        with contextlib.suppress(Unavailable):
+            await self.signal(number)
+        await asyncio.Future()
 
 
 def _log_record(item: Output | Exit) -> vm_log.Record:

@@ -74,7 +74,7 @@ class Moves:
 
     async def run(self) -> None:
         async for _ in self._store.changes(at_least_every=1):
-            for vm, move in self._store.state.moves():
+            for vm, move in self._store.state.moves() if self._store.is_synced else ():
                 if move.stage == "admitted" and (local := self._supervisor.reserve_for_departure(vm)):
                     self._sending[move.id] = _News()
                     self._tasks.start(self._send(vm, local))

@@ -188,6 +188,13 @@ class Resources:
         if not keep_disk:
             await asyncio.to_thread(self._disk.unlink, missing_ok=True)
 
+    async def give_up_addresses(self) -> None:
+        """Another VM may get them, and so taps of the same names, which are not ours to remove."""
+        if self.intent.nics:
+            self.intent = msgspec.structs.replace(self.intent, nics=())
+            with contextlib.suppress(OSError):  # a full disk must not keep the VM from ending
+                await uninterrupted(asyncio.to_thread(self._record_intent))
+
     async def set_aside(self) -> Path:
         return await asyncio.to_thread(_set_aside, self.directory)
 

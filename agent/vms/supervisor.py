@@ -167,11 +167,13 @@ class Supervisor:
         local.log.close()
         await cancel(*filter(None, (self._lives.pop(local.id, None), self._leases.pop(local.id, None))))
         intent = local.resources.intent
-        # After a recovery or a restore, the state may simply never have heard of it.
-        if local.cluster_id != self._store.state.cluster.id and not intent.is_replica:
+        vm = self._store.state.vms.get(local.id)
+        # Nobody asked for its removal: its node was removed, or a recovered state has never heard of it.
+        is_forsaken = local.cluster_id != self._store.state.cluster.id or (vm and vm.state == "lost")
+        if is_forsaken and not intent.is_replica:
             await local.resources.power_off(keep_disk=True)
             log.warning(
-                "%s is not part of this swarm; its disk is in %s",
+                "%s has no place in this swarm; its disk is in %s",
                 local.name,
                 await local.resources.set_aside(),
             )
@@ -179,7 +181,7 @@ class Supervisor:
             await local.resources.power_off(keep_disk=False)
             await local.resources.remove_directory()
             log.info("removed this node's copy of %s", local.name)
-            if (vm := self._store.state.vms.get(local.id)) and vm.epoch > local.epoch and not vm.has_ended:
+            if vm and vm.epoch > local.epoch and not vm.has_ended:
                 for nic in intent.nics:
                     self._tasks.start(end_translations(*nic))
         del self._copies[local.id]

@@ -10,7 +10,7 @@ import msgspec
 
 from agent.qemu import Machine
 from agent.vms.local import LocalVm
-from swarm.errors import HostError
+from swarm.errors import HostError, IgniteError
 from swarm.overlay.names import tap_name
 from swarm.overlay.taps import TapListener, TapWriter
 from swarm.records import MoveLimits, Platform
@@ -18,6 +18,7 @@ from swarm.teleport.progress import DiskCopy, Round
 from swarm.validation import MAX_MOVE_TIMEOUT
 
 _EARLY_FRAMES = 512
+_ABORT_ATTEMPTS = 10
 
 
 class DepartingVm:
@@ -64,8 +65,16 @@ class DepartingVm:
         return await self._local.log.read(cursor)
 
     async def stay(self) -> None:
-        if self._machine.process.is_running():
-            await self._machine.abort_outgoing()
+        for attempt in range(1, _ABORT_ATTEMPTS + 1):
+            try:
+                if self._machine.process.is_running():
+                    await self._machine.abort_outgoing()
+                break
+            except IgniteError:
+                if attempt == _ABORT_ATTEMPTS:
+                    raise
+                await asyncio.sleep(attempt)
+        await self._local.set_clock()
 
 
 class ArrivingVm:

@@ -97,16 +97,17 @@ def test_a_removed_nodes_key_stops_working_and_a_rotated_token_keeps_it_out(lab)
     lab.await_health()
 
 
-def test_a_node_that_leaves_gives_its_replicas_up_and_keeps_its_images(lab):
+def test_a_node_that_leaves_gives_its_replicas_up_and_keeps_its_disks_and_images(lab):
     lab.load_sample_image()
     lab.ign("n1", "service", "create", "--name", "web", "--replicas", 2, *SMALL, IMAGE)
     leaver = lab.vm("n1", "web.1")["node"]
     stayer = lab.others(leaver)[0]
     start_vm(lab, leaver, "precious")
     assert "holds precious" in lab.refusal(leaver, "swarm", "leave")
-    lab.ign(leaver, "rm", "-f", "precious")
-    lab.ign(leaver, "swarm", "leave")
+    lab.ign(leaver, "swarm", "leave", "--force")
     eventually(lambda: holdings(lab, leaver) == NOTHING)
+    assert lab.vm(stayer, "precious")["state"] == "lost"
+    assert len(list((lab.home(leaver) / "data" / "set-aside").glob("*/disk.raw"))) == 1
     eventually(lambda: lab.get(stayer, "/services/web")["running"] == 2)
     eventually(lambda: [image["name"] for image in lab.get(leaver, "/images")] == [f"{IMAGE}:latest"])
     assert lab.ign(leaver, "run", *SMALL, IMAGE, "echo", "alone") == "alone\n"

@@ -142,7 +142,7 @@ def test_a_full_disk_gives_errors_and_corrupts_nothing(tmp_path):
         lab.stop_agent("n1")
         data.rename(original := data.with_name("original"))
         data.mkdir()
-        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=48m", "tmpfs", data], check=True)
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", data], check=True)
         try:
             subprocess.run(["cp", "-a", f"{original}/.", data], check=True)
             lab.control("start", "n1")
@@ -163,16 +163,21 @@ def check_full_disk(lab, filler):
     assert "space" in lab.refusal("n1", "load", "-i", lab.directory.with_name("lab-sample.tar"))
     assert "space" in lab.refusal("n2", "run", "--node", "n1", *SMALL, IMAGE, "true")
     assert holdings(lab, "n1") == before
-    # The log keeps some room in reserve, which these use up.
-    names = [f"s{number}" for number in range(8)]
+    # The first writes make the node give up its reserve, with which it goes on. The others find none.
+    names = [f"s{number:02}" for number in range(16)]
     for name in names:
+        if name == names[8]:
+            eventually(lambda: not filler.with_name("reserve").exists())
+            lab.await_health()
+            with pytest.raises(OSError, match="No space"):
+                filler.write_bytes(bytes(64 << 20))
         body = {"name": name, "image": IMAGE, "replicas": 0, "env": ["PAD=" + "x" * 100_000]}
         eventually(
             lambda b=body: (
                 lab.request("n2", "POST", "/services", b, {"Idempotency-Key": b["name"]}).status == 201
             )
         )
-    assert "space" in lab.refusal("n1", "service", "rm", "s0")
+    assert "space" in lab.refusal("n1", "service", "rm", "s00")
 
     filler.unlink()
     lab.await_health()

@@ -6,6 +6,7 @@ import signal
 import socket
 import stat
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -213,7 +214,10 @@ def test_a_workload_that_ignores_the_stop_signal_is_killed(lab):
         "n1", "run", "-d", "--name", "deaf", *SMALL, IMAGE, "sh", "-c", "trap '' TERM; echo set; sleep 1000"
     )
     eventually(lambda: lab.ign("n1", "logs", "deaf"))
-    lab.ign("n1", "stop", "-t", 1, "deaf")
+    with lab.background("n2", "stop", "-t", "3600", "deaf") as patient:
+        eventually(lambda: lab.vm("n1", "deaf")["state"] == "stopping")
+        lab.ign("n1", "stop", "-t", 1, "deaf")
+        assert patient.wait(60) == 0
     assert lab.vm("n1", "deaf")["exit_code"] == 137
     lab.ign("n1", "rm", "deaf")
 
@@ -301,6 +305,33 @@ def test_a_restarted_agent_adopts_its_vms(lab, how):
     assert qemus(lab, node) == processes
     assert lab.shell(node, vm["name"], "cat /proc/sys/kernel/random/boot_id") == boot_id
     eventually(lambda: requests_logged() == logged + 1)
+
+
+def test_a_command_repeated_under_one_request_id_happens_once(lab):
+    words = ("--request-id", "twice", "service", "create", "--replicas", 0, IMAGE)
+    (service_id,) = {lab.ign(node, *words).strip() for node in ("n1", "n2")}
+    assert len(lab.get("n3", "/services")) == 2
+    lab.ign("n1", "service", "rm", service_id)
+
+
+@pytest.mark.long
+def test_an_exec_waits_for_a_reader_that_stalls(lab):
+    node = lab.others(lab.vm("n1", "web.1")["node"])[0]
+    with lab.background(node, "exec", "web.1", "head", "-c", "30000000", "/dev/zero") as stalled:
+        time.sleep(80)  # the fault itself: longer than TCP's patience and the guest's together
+        assert (len(stalled.communicate(timeout=120)[0]), stalled.returncode) == (30_000_000, 0)
+
+
+@pytest.mark.long
+def test_a_vm_whose_qemu_is_frozen_while_the_agent_starts_is_kept(lab):
+    vm = lab.vm("n1", "web.1")
+    (pid,) = qemus(lab, vm["node"], vm["id"])
+    lab.stop_agent(vm["node"])
+    os.kill(pid, signal.SIGSTOP)
+    lab.control("start", vm["node"])
+    eventually(lambda: "lost touch with web.1" in lab.logs()[vm["node"]])
+    os.kill(pid, signal.SIGCONT)
+    assert eventually(lambda: lab.shell("n1", vm["id"], "echo alive")) == "alive"
 
 
 def test_doctor_reports_each_part(lab):

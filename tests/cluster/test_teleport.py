@@ -1,6 +1,7 @@
 """Moving a running VM, as its clients and its owner see it."""
 
 import json
+import os
 import signal
 import socket
 import time
@@ -201,6 +202,18 @@ def test_a_guest_that_outruns_the_link_is_throttled_until_it_converges(lab):
     assert (done.returncode, b"guest slowed by" in done.stderr) == (0, True), done.stderr
     lab.shell(third, "db", "touch /enough")
     eventually(lambda: holdings(lab, source) == NOTHING)
+
+
+@pytest.mark.long
+def test_a_destination_that_freezes_in_the_pause_is_given_up_and_the_clock_set_right(lab):
+    source, destination, third = route(lab)
+    with Hold(lab, "paused") as hold:
+        lab.ign(third, "migrate", "db", "--to", destination, "--detach")
+        hold.await_arrival()
+        os.kill(*qemus(lab, destination), signal.SIGSTOP)
+    await_unharmed(lab, source, "failed")
+    before = int(time.time())
+    assert before <= int(lab.shell(third, "db", "date +%s")) <= time.time()
 
 
 def test_rm_during_a_move_leaves_nothing_on_either_node(lab):

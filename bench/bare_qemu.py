@@ -17,7 +17,7 @@ from qemu.qmp import QMPClient
 from agent.config import Config
 from agent.guest import BootContract, Guest, Interface, ProcessSpec, create_disk, prepare_kernel
 from agent.qemu import Machine, MachineSpec, Nic, detect_vmm
-from agent.qemu.process import MONITOR_SOCKET
+from agent.qemu.process import MONITOR_SOCKET, set_niceness
 from bench.lab import Lab
 from bench.programs import PATIENCE, BenchFailed
 from swarm.overlay.plan import guest_mtu
@@ -43,7 +43,6 @@ def _inside(namespace: str) -> Iterator[None]:
 
 class BareVm:
     def __init__(self, lab: Lab, memory_mib: int) -> None:
-        self.node = "n1"
         self._lab = lab
         self._nodes = lab.nodes()
         self._tunnels = {
@@ -82,11 +81,12 @@ class BareVm:
         with _inside(self._nodes[node].netns):
             machine = await Machine.launch(directory, self._spec, vmm, kernel, incoming)
         await machine.detach()
+        set_niceness(machine.process, 0)
         return machine, directory
 
     async def boot(self, script: str) -> None:
         await create_disk(Path(self._spec.disk), 10240, Config().cache_dir)
-        self._machine, self._directory = await self._launch(self.node, incoming=False)
+        self._machine, self._directory = await self._launch("n1", incoming=False)
         with contextlib.closing(await Guest.connect(self._machine.guest_socket, PATIENCE)) as guest:
             interface = Interface(_MAC, f"{ADDRESS}/24", _MTU)
             await guest.boot(BootContract("bare", ProcessSpec(("sh", "-c", script)), (interface,)))
@@ -111,9 +111,15 @@ class BareVm:
         took = time.monotonic() - began
         await source.disconnect()
         await destination.disconnect()
-        await self._machine.kill()
-        self._machine, self._directory, self.node = machine, directory, node
+        self._source, self._machine, self._directory = self._machine, machine, directory
         return took * 1000
+
+    @property
+    def pid(self) -> int:
+        return self._machine.process.pid
+
+    async def discard_source(self) -> None:
+        await self._source.kill()
 
     async def kill(self) -> None:
         await self._machine.kill()

@@ -1,7 +1,10 @@
 """How long a client notices a move, and how long the move takes, beside bare QEMU."""
 
 import asyncio
+import contextlib
 import itertools
+import os
+import signal
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +24,7 @@ from swarm.teleport.progress import Progress
 MOVES = 10
 FEW_MOVES = 3
 CLIENT = "n3"
+AFTERMATH = 0.25  # the probe goes on while the guest warms up, and the old copy is removed
 _SLOW_LINK = "tc qdisc add dev eth0 root tbf rate 100mbit burst 64k latency 20ms"
 _EVENTS: msgspec.json.Decoder[Progress | MoveEnded | Problem] = msgspec.json.Decoder(
     Progress | MoveEnded | Problem
@@ -67,32 +71,49 @@ class OurVm:
                 while not isinstance(event := response.json_line(_EVENTS), MoveEnded | Problem):
                     pass
             took = time.monotonic() - began
+            time.sleep(2 * AFTERMATH)
         if isinstance(event, Problem) or event.move.state != "done":
             raise BenchFailed(f"a move failed: {event}")
         return Trip(gap.milliseconds, took * 1000, event.move)
+
+    def settled_pid(self) -> int:
+        def sole_pid() -> int | None:
+            files = list(self._lab.directory.glob(f"*/data/vms/{self.id}/qemu.pid"))
+            return int(files[0].read_text()) if len(files) == 1 else None
+
+        return wait_for("the old copy to go", sole_pid)
 
     def remove(self) -> None:
         self._lab.ign("n1", "rm", "-f", self.id)
 
 
-def _beside_bare_qemu(lab: Lab) -> Iterator[Figure]:
-    """One guest at a time, since two would compete for the cores."""
-    script = _workload(32, rest=0.1)
-    probes = ["icmp"] * MOVES + ["tcp"] * MOVES
-    progress("moving a 512 MiB VM with Ignite")
-    ours = OurVm(lab, "512m", script)
-    trips = [ours.move(probe) for probe in probes]
-    ours.remove()
+@contextlib.contextmanager
+def _frozen(pid: int) -> Iterator[None]:
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
 
-    progress("moving it with bare QEMU")
-    bare, gaps, times = bare_qemu.BareVm(lab, 512), [], []
+
+def _beside_bare_qemu(lab: Lab) -> Iterator[Figure]:
+    """The two take turns, so that both meet the same noise. Each guest is frozen during the other's move."""
+    script = _workload(32, rest=0.1)
+    progress("moving a 512 MiB VM, with Ignite and with bare QEMU in turn")
+    ours, bare = OurVm(lab, "512m", script), bare_qemu.BareVm(lab, 512)
+    trips, gaps, times = [], [], []
     with asyncio.Runner() as runner:
         runner.run(bare.boot(script))
-        for probe, node in zip(probes, itertools.cycle(("n2", "n1"))):
-            with probing(lab.on(CLIENT), probe, bare_qemu.ADDRESS) as gap:
+        for probe, node in zip(["icmp"] * MOVES + ["tcp"] * MOVES, itertools.cycle(("n2", "n1"))):
+            with _frozen(bare.pid):
+                trips.append(ours.move(probe))
+            with _frozen(ours.settled_pid()), probing(lab.on(CLIENT), probe, bare_qemu.ADDRESS) as gap:
                 times.append(runner.run(bare.move(node)))
+                time.sleep(AFTERMATH)
+                runner.run(bare.discard_source())
             gaps.append(gap.milliseconds)
         runner.run(bare.kill())
+    ours.remove()
     yield medians("client_gap", "ms", [trip.gap_ms for trip in trips[:MOVES]], gaps[:MOVES])
     yield medians("total_time", "ms", [trip.total_ms for trip in trips[:MOVES]], times[:MOVES])
     yield medians("tcp_client_gap", "ms", [trip.gap_ms for trip in trips[MOVES:]], gaps[MOVES:])

@@ -19,6 +19,7 @@ _JOB = "mirror"
 _TARGET_NODE = "destination"
 _RELAY_SOCKET = "mirror.sock"
 _PROGRESS_INTERVAL = 0.1
+_USUAL_BUFFER, _LARGE_BUFFER = 16 << 20, 256 << 20
 
 
 class DiskProgress(msgspec.Struct, frozen=True):
@@ -42,7 +43,7 @@ class DiskMirror:
     async def copy(self, connected: socket.socket, bandwidth: int) -> AsyncGenerator[DiskProgress, None]:
         disk = (await self._nodes())[WRITABLE_NODE]["image"]
         relay = self._relay = Relay(self._directory / _RELAY_SOCKET, connected, bandwidth)
-        await self._start_job()
+        await self._start_job(disk.get("actual-size", 0))
         events = self._monitor.events
         while events.mirror == "copying":
             yield DiskProgress(relay.sent_bytes, max(relay.sent_bytes, disk.get("actual-size", 0)))
@@ -84,7 +85,7 @@ class DiskMirror:
         if _TARGET_NODE in await self._nodes():
             await self._monitor.execute("blockdev-del", {"node-name": _TARGET_NODE})
 
-    async def _start_job(self) -> None:
+    async def _start_job(self, written_bytes: int) -> None:
         target = {
             "driver": "nbd",
             "node-name": _TARGET_NODE,
@@ -100,6 +101,8 @@ class DiskMirror:
             "sync": "full",
             # The guest cannot outrun the copy, and no backlog is left for the pause.
             "copy-mode": "write-blocking",
+            # Holes cross a buffer's length at a time. Only data makes a large buffer cost memory.
+            "buf-size": _LARGE_BUFFER if written_bytes < _LARGE_BUFFER // 4 else _USUAL_BUFFER,
         }
         await self._monitor.execute("blockdev-mirror", job)
 

@@ -12,10 +12,20 @@ from agent.qemu import logs
 from agent.qemu.disk_mirror import DiskProgress
 from agent.qemu.monitor import Monitor, MonitorLost
 from agent.qemu.outgoing import MemoryProgress, Outgoing
-from agent.qemu.process import GUEST_SOCKET, MONITOR_SOCKET, find_qemu, remove_files, start_qemu
+from agent.qemu.process import (
+    GUEST_SOCKET,
+    MONITOR_SOCKET,
+    NICENESS,
+    find_qemu,
+    remove_files,
+    set_niceness,
+    start_qemu,
+)
 from agent.qemu.spec import MachineSpec, Vmm
 from swarm.errors import Conflict, HostError, Unavailable
 from swarm.host.processes import Process
+
+_WARM_UP = 1
 
 RunState = Literal["running", "paused", "incoming", "migrated"]
 _RUN_STATES: dict[str, RunState] = {"running": "running", "inmigrate": "incoming", "postmigrate": "migrated"}
@@ -33,6 +43,7 @@ class Machine:
         self._directory = directory
         self._monitor = Monitor(directory / MONITOR_SOCKET)
         self._outgoing = Outgoing(self._monitor, directory)
+        self._calming: asyncio.TimerHandle | None = None
         self._trimmer = asyncio.create_task(logs.keep_trimmed(directory))
 
     @classmethod
@@ -70,6 +81,13 @@ class Machine:
             raise Conflict("the VM cannot resume before its state has arrived")
         before()
         await self._monitor.execute("cont")
+        self._calming = asyncio.get_running_loop().call_later(_WARM_UP, set_niceness, self.process, NICENESS)
+
+    def _hurry(self) -> None:
+        """A migration is heavy work in the guest's own process, and must not leave it starved of CPU."""
+        if self._calming:
+            self._calming.cancel()
+        set_niceness(self.process, 0)
 
     async def wait(self) -> None:
         """Returns once QEMU has exited."""
@@ -92,6 +110,7 @@ class Machine:
 
     async def accept_disk(self, listener: socket.socket) -> None:
         """Lets the first peer that connects to `listener` overwrite the writable disk."""
+        self._hurry()
         await destination.accept_disk(self._monitor, listener)
 
     async def accept_memory(self, connected: socket.socket) -> None:
@@ -106,6 +125,7 @@ class Machine:
 
     def mirror_disk(self, connected: socket.socket, bandwidth: int = 0) -> AsyncGenerator[DiskProgress, None]:
         """Ends when the copy is in sync. From then on each write of the guest goes to both disks."""
+        self._hurry()
         return self._outgoing.mirror_disk(connected, bandwidth)
 
     def send_memory(

@@ -16,14 +16,14 @@ from swarm.errors import Conflict, Unavailable
 from swarm.tasks import cancel
 
 _ENDED = ("completed", "failed", "cancelled")
-_PROGRESS_INTERVAL = 0.05
+_PROGRESS_INTERVAL = 0.1
 _FIRST_DOWNTIME_MS = 5
 _LIMIT_TAKES_EFFECT = 0.1  # QEMU reads its limit this often
 _UNLIMITED_BANDWIDTH = 1 << 40
 # QEMU sends the last round holding its main lock. With no agent to hang up, only TCP can end that wait.
 _SILENT_PEER_TIMEOUT_MS = 20_000
 _PAUSE_SLACK = 10
-_NEAR_THE_END_BYTES = 32 << 20
+_NEAR_THE_END_BYTES = 8 << 20
 _SHORT_QUEUE_BYTES = 128 << 10  # Linux doubles it
 _TCP_INFO_MIN_RTT = struct.Struct("148xI")
 
@@ -54,7 +54,6 @@ def _progress(report: dict[str, Any]) -> MemoryProgress:
 def _tune(connected: socket.socket) -> None:
     connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _SILENT_PEER_TIMEOUT_MS)
-    connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _SHORT_QUEUE_BYTES)
 
 
 def _shorten_queue(connected: socket.socket, bytes_per_second: int) -> None:
@@ -102,7 +101,7 @@ class Outgoing:
             while not switchover.done():
                 if progress := await self._look(stream):
                     yield progress
-                await asyncio.wait([switchover], timeout=_PROGRESS_INTERVAL)
+                await self._next_round_or_soon(switchover)
             if switchover.cancelled():
                 raise Unavailable("the migration was aborted")
             switchover.result()
@@ -145,12 +144,22 @@ class Outgoing:
             "downtime-limit": downtime_ms,
             "max-bandwidth": bandwidth or _UNLIMITED_BANDWIDTH,
             # QEMU tightens the throttle every two seconds at best. Its default steps take too long.
-            "cpu-throttle-initial": 40,
-            "cpu-throttle-increment": 20,
+            "cpu-throttle-initial": 50,
+            "cpu-throttle-increment": 15,
         }
         await self._monitor.execute("migrate-set-parameters", parameters)
         await self._monitor.pass_socket("memory", stream)
         await self._monitor.execute("migrate", {"uri": "fd:memory"})
+
+    async def _next_round_or_soon(self, switchover: asyncio.Task[None]) -> None:
+        events, present = self._monitor.events, self._monitor.events.round
+        new_round = asyncio.create_task(self._monitor.until(lambda: events.round != present))
+        try:
+            await asyncio.wait(
+                [switchover, new_round], timeout=_PROGRESS_INTERVAL, return_when=asyncio.FIRST_COMPLETED
+            )
+        finally:
+            await cancel(new_round)
 
     async def _relax(self, max_downtime_ms: int) -> None:
         """Allows a longer pause after each round that fails to end the copy."""

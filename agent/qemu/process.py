@@ -23,7 +23,7 @@ GUEST_SOCKET = "guest.sock"
 # Locked before the fork and inherited, so it is held for exactly as long as a QEMU exists.
 _LIFE_LOCK = "qemu.lock"
 
-_NICENESS = "5"  # a third of the agent's weight
+NICENESS = 5  # a third of the agent's weight
 _PID_FILE_TIMEOUT = 30
 _FLOCK = struct.Struct("hhqqi4x")
 
@@ -57,7 +57,7 @@ def start_qemu(directory: Path, spec: MachineSpec, vmm: Vmm, kernel: GuestKernel
                     spec, vmm, kernel, monitor_fd=monitor.fileno(), guest_fd=guest.fileno(), incoming=incoming
                 )
                 process = start_detached(
-                    ["nice", "-n", _NICENESS, program, *arguments],
+                    ["nice", "-n", str(NICENESS), program, *arguments],
                     log=directory / QEMU_LOG,
                     cwd=directory,
                     pass_fds=(lock.fileno(), monitor.fileno(), guest.fileno()),
@@ -65,10 +65,23 @@ def start_qemu(directory: Path, spec: MachineSpec, vmm: Vmm, kernel: GuestKernel
         except BaseException:
             remove_files(directory)
             raise
+    _set_group_niceness(process, NICENESS)
+    return process
+
+
+def _set_group_niceness(process: Process, niceness: int) -> None:
     # Where the scheduler groups by session, a process's own niceness only counts within its group.
     with contextlib.suppress(OSError):
-        Path(f"/proc/{process.pid}/autogroup").write_text(_NICENESS)
-    return process
+        Path(f"/proc/{process.pid}/autogroup").write_text(str(niceness))
+
+
+def set_niceness(process: Process, niceness: int) -> None:
+    """As far as the agent is allowed to."""
+    if process.is_running():
+        _set_group_niceness(process, niceness)
+        with contextlib.suppress(OSError):
+            for thread in Path(f"/proc/{process.pid}/task").iterdir():
+                os.setpriority(os.PRIO_PROCESS, int(thread.name), niceness)
 
 
 def remove_files(directory: Path) -> None:

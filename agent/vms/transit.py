@@ -14,10 +14,13 @@ from swarm.errors import HostError, IgniteError
 from swarm.overlay.names import tap_name
 from swarm.overlay.taps import TapListener, TapWriter
 from swarm.records import MoveLimits, Platform
+from swarm.tasks import first_of
 from swarm.teleport.progress import DiskCopy, Round
 from swarm.validation import MAX_MOVE_TIMEOUT
 
 _EARLY_FRAMES = 512
+# QEMU takes no more frames from a moment before it says that it has paused. Better one twice than one lost.
+_STOPPING_TIME = 0.004
 _ABORT_ATTEMPTS = 10
 
 
@@ -55,10 +58,9 @@ class DepartingVm:
     async def missed_frames(self) -> AsyncGenerator[list[tuple[int, bytes]], None]:
         (nic,) = self._local.resources.intent.nics
         with contextlib.closing(TapListener(tap_name(*nic))) as listener:
-            await self._machine.until_paused()
-            listener.forget()
-            while True:
-                if frames := await listener.read():
+            await first_of(self._machine.until_paused(), listener.keep_up())
+            async with contextlib.aclosing(listener.frames_since(self.paused_at - _STOPPING_TIME)) as batches:
+                async for frames in batches:
                     yield [(0, frame) for frame in frames]
 
     async def read_log(self, cursor: int) -> tuple[int, bytes]:

@@ -3,12 +3,18 @@
 import asyncio
 import contextlib
 import socket
+import struct
+import time
+from collections import deque
+from collections.abc import AsyncGenerator
 
 _SOL_PACKET, _PACKET_VNET_HDR = 263, 15
 _ETH_P_ALL = 3
+_SO_TIMESTAMPNS = 35
 _BUFFER_BYTES = 1 << 20
-_LARGEST_FRAME = 1 << 17
-_BATCH = 16
+_LARGEST_FRAME = 66 << 10
+_BATCH = 48  # so that a batch of the largest fits one teleport frame
+_KEEP_UP_INTERVAL = 0.02
 
 
 def _packet_socket(tap: str, protocol: int) -> socket.socket:
@@ -34,22 +40,46 @@ class _TapSocket:
 
 
 class TapListener(_TapSocket):
-    """Sees what is sent to the guest. Until it is read, the kernel keeps what fits and drops the rest."""
+    """Sees what is sent to the guest. Under heavy traffic it falls behind, and the kernel drops the rest."""
 
     def __init__(self, tap: str) -> None:
         self._socket = _packet_socket(tap, _ETH_P_ALL)
+        self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self._buffer = bytearray(_LARGEST_FRAME)
+        self._recent: deque[tuple[float, bytes]] = deque(maxlen=_BATCH)
 
-    def forget(self) -> None:
+    def _collect(self) -> None:
+        to_monotonic = time.monotonic() - time.time()
         with contextlib.suppress(BlockingIOError):
-            for _ in range(_BUFFER_BYTES // 256):
-                self._socket.recv(1)
+            for _ in range(_BATCH):
+                size, [(_, _, stamp)], _, address = self._socket.recvmsg_into([self._buffer], 64)
+                if address[2] == socket.PACKET_OUTGOING:
+                    seconds, nanoseconds = struct.unpack("qq", stamp)
+                    self._recent.append(
+                        (seconds + nanoseconds / 1e9 + to_monotonic, bytes(self._buffer[:size]))
+                    )
 
-    async def read(self) -> list[bytes]:
-        arrivals = [await asyncio.get_running_loop().sock_recvfrom(self._socket, _LARGEST_FRAME)]
-        with contextlib.suppress(BlockingIOError):
-            while len(arrivals) < _BATCH:
-                arrivals.append(self._socket.recvfrom(_LARGEST_FRAME))
-        return [frame for frame, address in arrivals if address[2] == socket.PACKET_OUTGOING]
+    async def keep_up(self) -> None:
+        """Keeps the latest frames, since news of a pause comes after the first frames that it has cost."""
+        while True:
+            self._collect()
+            await asyncio.sleep(_KEEP_UP_INTERVAL)
+
+    async def frames_since(self, moment: float) -> AsyncGenerator[list[bytes], None]:
+        """`moment` is by `time.monotonic`."""
+        loop, arrived = asyncio.get_running_loop(), asyncio.Event()
+        while True:
+            frames = [frame for at, frame in self._recent if at >= moment]
+            self._recent.clear()
+            if frames:
+                yield frames
+            loop.add_reader(self._socket, arrived.set)
+            try:
+                await arrived.wait()
+            finally:
+                loop.remove_reader(self._socket)
+            arrived.clear()
+            self._collect()
 
 
 class TapWriter(_TapSocket):

@@ -8,6 +8,9 @@ from swarm.frames import Framing
 from swarm.link import Failure
 from swarm.records import Platform
 
+# A guest that has just resumed is slow, as its caches are cold. Both sides put other work off for this long.
+QUIET_SECONDS = 0.15
+
 
 class Message(msgspec.Struct, frozen=True, tag=True):
     pass

@@ -14,7 +14,7 @@ from swarm.platforms import first_mismatch
 from swarm.records import Platform, Vm
 from swarm.store import Store
 from swarm.tasks import cancel, first_of
-from swarm.teleport.messages import Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import QUIET_SECONDS, Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
 from swarm.teleport.ownership import called_off, fail_if_called_off, fate_of_copy, stage_of
 
 OFFER_TIMEOUT = 10
@@ -104,8 +104,10 @@ class Receiver:
             if await start_arrived_copy(store, vm.id, move_id, copy):
                 with contextlib.suppress(BrokenStream):
                     await self._link.send(Resumed())
+                await asyncio.sleep(QUIET_SECONDS)
                 on_resumed()
-                await store.insist(FinishMove(vm_id=vm.id, move_id=move_id))
+                if stage_of(store.state, vm.id, move_id):
+                    await store.insist(FinishMove(vm_id=vm.id, move_id=move_id))
                 await asyncio.wait([listening], timeout=LINGER)
         finally:
             await cancel(listening)

@@ -12,7 +12,7 @@ from swarm.link import Link
 from swarm.records import MoveFigures, MoveLimits, Platform, Vm
 from swarm.store import Store
 from swarm.tasks import cancel, first_of
-from swarm.teleport.messages import Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import QUIET_SECONDS, Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
 from swarm.teleport.ownership import called_off, fail_if_called_off, fate_of_copy, stage_of
 from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 
@@ -84,12 +84,14 @@ class Sender:
             async with contextlib.AsyncExitStack() as connections:
                 link = await self._copy_or_stay(connections)
                 await self._hand_over(link)
+                figures = self._figures(began)
+                await self._store.insist(
+                    FinishMove(vm_id=self._vm.id, move_id=self._move.id, figures=figures)
+                )
         except IgniteError as error:
             await self._store.insist(AbortMove(vm_id=self._vm.id, move_id=self._move.id, reason=str(error)))
             raise
-        await self._store.insist(
-            FinishMove(vm_id=self._vm.id, move_id=self._move.id, figures=self._figures(began))
-        )
+        await asyncio.sleep(QUIET_SECONDS)
 
     async def _copy_or_stay(self, connections: contextlib.AsyncExitStack) -> Link:
         timeout = self._move.limits.timeout
@@ -173,6 +175,12 @@ class Sender:
         store, vm, move = self._store, self._vm, self._move
         self._report(Phase("commit"))
         hearing = asyncio.create_task(self._hear_resumed(link))
+
+        async def until_resumed() -> None:
+            await asyncio.wait([hearing])
+            if self._resumed_at is None:
+                await asyncio.Future()  # the link broke, which says nothing
+
         try:
             try:
                 await store.write(CommitMove(vm_id=vm.id, move_id=move.id))
@@ -180,7 +188,9 @@ class Sender:
                 await store.insist(
                     AbortMove(vm_id=vm.id, move_id=move.id, reason="there was no quorum for the commit")
                 )
-            await store.until(lambda: stage_of(store.state, vm.id, move.id) is None)
+            await first_of(
+                store.until(lambda: stage_of(store.state, vm.id, move.id) is None), until_resumed()
+            )
             if fate_of_copy(store.state, store.node_id, vm.id, vm.epoch) == "run":
                 await self._copy.stay()
                 raise called_off(store.state, move.id)

@@ -290,11 +290,11 @@ class Tap:
     def __init__(self, name):
         pass
 
-    async def read(self):
+    async def keep_up(self):
         await asyncio.Future()
 
-    def forget(self):
-        pass
+    async def frames_since(self, moment):
+        yield await asyncio.Future()
 
     def close(self):
         pass

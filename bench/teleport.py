@@ -19,7 +19,7 @@ from bench.probe import ECHO_PORT, probing
 from bench.programs import BenchFailed, wait_for
 from cli.client import Client
 from swarm.api import MoveEnded, MoveRequest, MoveView, Problem
-from swarm.teleport.progress import Progress
+from swarm.teleport.progress import Progress, Round
 
 MOVES = 10
 FEW_MOVES = 3
@@ -48,6 +48,7 @@ done; done
 class Trip(NamedTuple):
     gap_ms: float
     total_ms: float
+    throttle_percent: int
     move: MoveView
 
 
@@ -62,19 +63,21 @@ class OurVm:
         wait_for("the workload", lambda: lab.ign("n1", "logs", self.id), interval=0.5)
         self._address = lab.ask("n1", "inspect", self.id)[0]["ip"]
 
-    def move(self, probe: str = "icmp") -> Trip:
+    def move(self, probe: str = "icmp", bandwidth: int = 0) -> Trip:
         """The time runs from the request until the log says that the move is done."""
         with probing(self._lab.on(CLIENT), probe, self._address) as gap:
-            began = time.monotonic()
-            move = self._client.post("/moves", MoveRequest(vm=self.id, to=next(self._destinations)), MoveView)
+            began, throttle = time.monotonic(), 0
+            move = self._client.post(
+                "/moves", MoveRequest(vm=self.id, to=next(self._destinations), bandwidth=bandwidth), MoveView
+            )
             with self._client.request("GET", f"/moves/{move.id}/progress", timeout=None) as response:
                 while not isinstance(event := response.json_line(_EVENTS), MoveEnded | Problem):
-                    pass
+                    throttle = max(throttle, event.throttle_percent if isinstance(event, Round) else 0)
             took = time.monotonic() - began
             time.sleep(2 * AFTERMATH)
         if isinstance(event, Problem) or event.move.state != "done":
             raise BenchFailed(f"a move failed: {event}")
-        return Trip(gap.milliseconds, took * 1000, event.move)
+        return Trip(gap.milliseconds, took * 1000, throttle, event.move)
 
     def settled_pid(self) -> int:
         def sole_pid() -> int | None:
@@ -120,13 +123,14 @@ def _beside_bare_qemu(lab: Lab) -> Iterator[Figure]:
     yield medians("downtime", "ms", [trip.move.downtime_ms or 0 for trip in trips[:MOVES]])
 
 
-def _case(lab: Lab, name: str, memory: str, script: str) -> Iterator[Figure]:
+def _case(lab: Lab, name: str, memory: str, script: str, bandwidth: int = 0) -> Iterator[Figure]:
     progress(f"moving the case {name}")
     vm = OurVm(lab, memory, script)
-    trips = [vm.move() for _ in range(FEW_MOVES)]
+    trips = [vm.move(bandwidth=bandwidth) for _ in range(FEW_MOVES)]
     vm.remove()
     yield medians(f"{name}_client_gap", "ms", [trip.gap_ms for trip in trips])
     yield medians(f"{name}_total_time", "ms", [trip.total_ms for trip in trips])
+    yield medians(f"{name}_throttle", "%", [trip.throttle_percent for trip in trips])
     yield medians(f"{name}_sent", "MiB", [(trip.move.bytes or 0) / 2**20 for trip in trips])
 
 
@@ -142,7 +146,7 @@ def measure() -> Iterator[Figure]:
         after_small = _peak_agent_mib(lab)
         yield from _case(lab, "large", "4g", _workload(32, rest=0.1, filled_mib=2048))
         yield Figure("agent_memory_after_large", "MiB", _peak_agent_mib(lab), after_small)
-        yield from _case(lab, "throttled", "512m", _workload(128, rest=0))
+        yield from _case(lab, "throttled", "512m", _workload(32, rest=0), bandwidth=30 << 20)
         for node in ("n1", "n2"):
             lab.run(node, *_SLOW_LINK.split())
         yield from _case(lab, "slow_link", "512m", _workload(32, rest=0.25))

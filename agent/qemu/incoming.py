@@ -18,6 +18,8 @@ async def accept_disk(monitor: Monitor, listener: socket.socket) -> None:
 
 async def accept_memory(monitor: Monitor, connected: socket.socket) -> None:
     await monitor.enable("events")
+    # No switch of ours learns from announcements, and making them would delay the guest's first answer.
+    await monitor.execute("migrate-set-parameters", {"announce-rounds": 0})
     await monitor.pass_socket("memory", connected)
     await monitor.execute("migrate-incoming", {"uri": "fd:memory"})
 

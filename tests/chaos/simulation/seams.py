@@ -62,6 +62,7 @@ def _stand_ins(random, tuning, make_machine):
         "swarm.host.files": {"os": os},
         "swarm.host.sockets": {"tunnel_socket": Socket},
         "agent.peers.listener": {"tunnel_socket": Socket},
+        "agent.qemu.machine": {"set_niceness": lambda process, niceness: None},
         "agent.vms.lease": {"_now": _now},
         "agent.vms.local": {"Guest": vmm.Guest, "Lease": vmm.Lease},
         "agent.vms.log": {"os": os},

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_image
-from swarm.overlay.addresses import next_free_address
+from swarm.overlay.addresses import capacity, next_free_address
 from swarm.records import DEFAULT_NETWORK, Attachment, Port, VmSpec
 from swarm.state import State
 from swarm.validation import check_ports
@@ -32,6 +32,18 @@ def pin_image(state: State, spec: VmSpec) -> VmSpec:
     if not (spec.command or image.config.entrypoint or image.config.cmd):
         raise InvalidInput(f"image {spec.image} names no command; give one after the image's name")
     return replace(spec, image_digest=image.digest)
+
+
+def free_addresses(state: State) -> int:
+    return capacity(state.networks[DEFAULT_NETWORK]) - len(state.taken_addresses)
+
+
+def check_addresses_suffice(state: State, more_replicas: int) -> None:
+    if more_replicas > (free := free_addresses(state)):
+        raise Conflict(
+            f"{more_replicas} more replicas need addresses, and {state.networks[DEFAULT_NETWORK].subnet} "
+            f"has {free} left; ask for fewer, or remove VMs that have stopped"
+        )
 
 
 def take_address(state: State) -> Attachment:

@@ -2,7 +2,13 @@
 
 from msgspec.structs import replace
 
-from swarm.commands.admission import check_name_is_free, check_ports_are_free, pin_image, take_address
+from swarm.commands.admission import (
+    check_addresses_suffice,
+    check_name_is_free,
+    check_ports_are_free,
+    pin_image,
+    take_address,
+)
 from swarm.commands.base import Command
 from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_service
@@ -29,12 +35,14 @@ class CreateService(Command, frozen=True, kw_only=True):
         if self.service_id in state.services:
             raise Conflict(f"service {self.service_id[:12]} exists already")
         check_ports_are_free(state, self.ports)
+        spec = pin_image(state, self.spec)
+        check_addresses_suffice(state, self.replicas)
         state.put_service(
             Service(
                 id=self.service_id,
                 name=self.name,
                 created=now,
-                spec=pin_image(state, self.spec),
+                spec=spec,
                 replicas=self.replicas,
                 ports=self.ports,
                 singleton=self.singleton,
@@ -49,6 +57,7 @@ class ScaleService(Command, frozen=True, kw_only=True):
     def apply(self, state: State, now: float) -> None:
         service = find_service(state, self.service)
         _check_replicas(service.singleton, self.replicas)
+        check_addresses_suffice(state, self.replicas - service.replicas)
         state.put_service(replace(service, replicas=self.replicas))
 
 

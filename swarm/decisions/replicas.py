@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 
+from swarm.commands.admission import free_addresses
 from swarm.commands.services import CreateReplica
 from swarm.commands.vms import RemoveVm, StopVm
 from swarm.decisions import Decision
@@ -36,6 +37,8 @@ def _failures_in_a_row(last: Vm) -> int:
 
 
 def _fill(state: State, service: Service, slot: int, last: Vm | None, now: float) -> Iterator[Decision]:
+    if not free_addresses(state):
+        return
     failures = _failures_in_a_row(last) if last else 0
     if last and last.finished is not None and failures:
         pause = min(LONGEST_PAUSE, FIRST_PAUSE * 2 ** min(failures - 1, 16))

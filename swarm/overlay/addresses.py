@@ -35,9 +35,14 @@ def gateway(network: Network) -> str:
     return str(_parse_subnet(network.subnet)[1])
 
 
+def capacity(network: Network) -> int:
+    """All but the subnet's own address, the gateway's and the broadcast address."""
+    return _parse_subnet(network.subnet).num_addresses - 3
+
+
 def next_free_address(network: Network, taken: Set[str]) -> str:
     subnet = _parse_subnet(network.subnet)
-    first, count = int(subnet[2]), subnet.num_addresses - 3
+    first, count = int(subnet[2]), capacity(network)
     start = int(IPv4Address(network.last_address)) + 1 - first if network.last_address else 0
     for step in range(count):
         candidate = str(IPv4Address(first + (start + step) % count))

@@ -120,3 +120,13 @@ def test_a_singleton_waits_for_that_of_a_removed_service_of_its_name(world):
     world.fail_node("n2")
     world.do(AbandonReplicas(node_id="n2"))
     assert wait_for_successor(world, Stopwatch(world.now))[1] == LEASE + LEASE_MARGIN
+
+
+def test_replicas_without_addresses_are_refused_or_wait_quietly():
+    world = World(subnet="10.213.0.0/29")
+    world.service("web", "n1", "n2")
+    world.refuses(ScaleService(service="web", replicas=6), "4 more replicas need addresses.* has 3 left")
+    world.do(ScaleService(service="web", replicas=3))
+    for name in "abc":
+        world.run(name, "n1")
+    assert turn(world) == []

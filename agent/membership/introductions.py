@@ -31,5 +31,5 @@ async def seek_introductions(store: Store, peers: Peers, dataplane: Dataplane) -
         asked, unasked = unasked[:ASKED_AT_ONCE], unasked[ASKED_AT_ONCE:]
         for roster in await asyncio.gather(*(_ask(peers, node_id) for node_id in asked)):
             if roster and store.node_id in roster.members:
-                with contextlib.suppress(OSError):
+                with contextlib.suppress(IgniteError, OSError):
                     await dataplane.adopt_if_newer(roster)

@@ -9,6 +9,7 @@ from agent.peers import messages
 from agent.peers.client import Peers
 from agent.peers.listener import Conversations, accept_forever, listen_in_tunnel
 from agent.vms import moves
+from swarm.errors import Unavailable
 from swarm.host.sockets import tunnel_socket
 from swarm.leader import Leader
 from swarm.store import Store
@@ -40,7 +41,7 @@ class Ports:
     @property
     def are_open(self) -> bool:
         """False also if the tunnel interface has been made anew, since sockets stay bound to the old one."""
-        with contextlib.suppress(OSError, KeyError):
+        with contextlib.suppress(OSError, Unavailable):
             return self._tunnel_index == socket.if_nametoindex(self._peers.tunnel.interface)
         return False
 

@@ -25,7 +25,9 @@ class Peers:
 
     @property
     def tunnel(self) -> TunnelAddress:
-        address = self._dataplane.peer_addresses[self._store.node_id]
+        address = self.address_of(self._store.node_id)
+        if address is None:
+            raise Unavailable("this node is changing swarms; try again")
         return TunnelAddress(address, self._dataplane.overlay.tunnel_interface)
 
     def address_of(self, node_id: str) -> str | None:

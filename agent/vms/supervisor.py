@@ -17,11 +17,12 @@ from swarm.platforms import platform_for_new_vm
 from swarm.records import Platform, Vm
 from swarm.store import Store
 from swarm.tasks import Background, cancel
-from swarm.teleport.ownership import fate_of_copy
+from swarm.teleport.ownership import fate_of_copy, stage_of
 from swarm.teleport.receiver import start_arrived_copy
 
 REVIEW_INTERVAL = 2
 FIND_TIMEOUT = 5
+SOURCE_FIRST = 2
 REMOVAL_TIMEOUT = 30
 log = logging.getLogger(__name__)
 
@@ -157,6 +158,17 @@ class Supervisor:
             await asyncio.sleep(REVIEW_INTERVAL)
         finally:
             self.end_transit(local)
+
+    async def _abort_move(self, vm: Vm) -> None:
+        assert vm.move
+        store, move = self._store, vm.move
+        if move.destination == store.node_id:
+            # The source hears both sides' errors, so its reason is the better one.
+            await store.until_or_timeout(
+                lambda: stage_of(store.state, vm.id, move.id) != "copying", SOURCE_FIRST
+            )
+        reason = f"the move was interrupted on {store.state.node_name(store.node_id)}"
+        await store.insist(AbortMove(vm_id=vm.id, move_id=move.id, reason=reason))
 
     async def _finish_arrival(self, local: LocalVm, move_id: str) -> None:
         if await start_arrived_copy(self._store, local.id, move_id, ArrivingVm(local)):

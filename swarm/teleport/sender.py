@@ -80,18 +80,15 @@ class Sender:
         """Returns when the VM runs on the destination. After an error it runs here, unless it has ended."""
         began = asyncio.get_running_loop().time()
         await self._store.write(ClaimMove(vm_id=self._vm.id, move_id=self._move.id))
-        try:
-            async with contextlib.AsyncExitStack() as connections:
-                link = await self._copy_or_stay(connections)
-                await self._hand_over(link)
-                figures = self._figures(began)
-                await self._store.insist(
-                    FinishMove(vm_id=self._vm.id, move_id=self._move.id, figures=figures)
-                )
-        except IgniteError as error:
-            await self._store.insist(AbortMove(vm_id=self._vm.id, move_id=self._move.id, reason=str(error)))
-            raise
+        async with contextlib.AsyncExitStack() as connections:
+            link = await self._copy_or_stay(connections)
+            await self._hand_over(link)
+            figures = self._figures(began)
+            await self._store.insist(FinishMove(vm_id=self._vm.id, move_id=self._move.id, figures=figures))
         await asyncio.sleep(QUIET_SECONDS)
+
+    async def _abort(self, reason: str) -> None:
+        await self._store.insist(AbortMove(vm_id=self._vm.id, move_id=self._move.id, reason=reason))
 
     async def _copy_or_stay(self, connections: contextlib.AsyncExitStack) -> Link:
         timeout = self._move.limits.timeout
@@ -108,9 +105,14 @@ class Sender:
                     f"the copy did not finish within {timeout:g} s; "
                     "raise --timeout, --bandwidth or --max-downtime"
                 ) from None
-        except BaseException:
+        except BaseException as error:
             # No commit has been proposed, so the guest may resume whether or not there is quorum.
-            await self._copy.stay()
+            staying = asyncio.create_task(self._copy.stay())
+            try:
+                if isinstance(error, IgniteError):
+                    await self._abort(str(error))
+            finally:
+                await staying
             raise
         return link
 
@@ -185,9 +187,7 @@ class Sender:
             try:
                 await store.write(CommitMove(vm_id=vm.id, move_id=move.id))
             except IgniteError:
-                await store.insist(
-                    AbortMove(vm_id=vm.id, move_id=move.id, reason="there was no quorum for the commit")
-                )
+                await self._abort("there was no quorum for the commit")
             await first_of(
                 store.until(lambda: stage_of(store.state, vm.id, move.id) is None), until_resumed()
             )

@@ -78,7 +78,7 @@ def await_nothing(lab):
     assert lab.get("n1", "/vms?all=1") == []
 
 
-@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=[pytest.mark.long, pytest.mark.timeout(900)])])
+@pytest.mark.parametrize("stride", [11, pytest.param(1, marks=[pytest.mark.long, pytest.mark.timeout(900)])])
 def test_each_action_is_finished_by_the_next_agent(lab, stride):
     deaths = 0
     for step in itertools.takewhile(
@@ -108,6 +108,7 @@ def test_a_half_made_vm_that_is_no_longer_wanted_is_removed(lab):
     await_nothing(lab)
 
 
+@pytest.mark.long
 def test_a_recycled_pid_is_not_adopted(lab):
     create(lab)
     await_running(lab)

@@ -65,6 +65,7 @@ def test_rebalance_fills_a_returned_node_with_the_fewest_moves(lab):
     assert lab.ign("n3", "swarm", "rebalance") == "The swarm is balanced.\n"
 
 
+@pytest.mark.long
 def test_drain_names_the_vm_that_has_nowhere_to_go(lab):
     start_vm(lab, "n1", "large", "sleep 1000", "--memory", "256m")
     with (lab.home("n2") / "ignited.toml").open("a") as config:
@@ -86,6 +87,7 @@ def test_drain_names_the_vm_that_has_nowhere_to_go(lab):
     activate(lab, "n1", "n3")
 
 
+@pytest.mark.long
 def test_auto_rebalance_evens_out_by_itself(lab):
     assert "on" in lab.ign("n1", "swarm", "update", "--auto-rebalance")
     eventually(lambda: placement(lab) == ["n1", "n2", "n3"] and lab.get("n1", "/moves")[0]["state"] == "done")

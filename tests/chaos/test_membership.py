@@ -97,6 +97,7 @@ def test_a_removed_nodes_key_stops_working_and_a_rotated_token_keeps_it_out(lab)
     lab.await_health()
 
 
+@pytest.mark.long
 def test_a_node_that_leaves_gives_its_replicas_up_and_keeps_its_disks_and_images(lab):
     lab.load_sample_image()
     lab.ign("n1", "service", "create", "--name", "web", "--replicas", 2, *SMALL, IMAGE)
@@ -140,7 +141,7 @@ def test_a_node_comes_back_on_another_address_as_itself(lab):
     assert eventually(lambda: http_get(lab, "switch", lab.address("n3"), 80))
 
 
-@pytest.mark.parametrize("damage", ["deleted", "garbled"])
+@pytest.mark.parametrize("damage", ["garbled", pytest.param("deleted", marks=pytest.mark.long)])
 def test_a_node_that_lost_its_log_never_votes_and_joins_anew_with_its_vms(lab, damage):
     lab.load_sample_image()
     vm = start_vm(lab, "n3", "kept")

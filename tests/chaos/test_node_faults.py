@@ -83,6 +83,7 @@ def test_without_quorum_traffic_flows_reads_warn_and_writes_fail(lab):
     assert http_get(lab, "switch", lab.address("n2"), 80) == f"Hello from {vm['id'][:12]}"
 
 
+@pytest.mark.long
 def test_replicas_outlive_an_agent_that_stays_away(lab):
     lab.ign("n1", "service", "create", "--name", "web", *SMALL, IMAGE)
     vm = lab.vm("n1", "web.1")
@@ -121,7 +122,7 @@ def kill_watchdog(lab, node):
             id="cut-and-removed",
             marks=pytest.mark.long,
         ),
-        pytest.param(kill_watchdog, id="watchdog-killed"),
+        pytest.param(kill_watchdog, id="watchdog-killed", marks=pytest.mark.long),
     ],
 )
 def test_a_singleton_is_dead_before_its_successor_exists(lab, fault):

@@ -117,14 +117,11 @@ FAULTS = {
     "leader": lambda lab, source, destination, third: without_agent(lab, third, destination),
     "quorum": without_quorum,
 }
-# One cell for each phase and each fault. The rest are for `--all`.
+# The rest are for `--all`.
 QUICK = {
-    ("offer", "leader"),
-    ("disk", "source-link"),
     ("rounds", "destination-agent"),
     ("paused", "source-agent"),
     ("ready", "quorum"),
-    ("proposed", "destination-link"),
     ("committed", "destination-qemu"),
 }
 CELLS = [

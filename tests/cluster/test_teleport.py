@@ -228,6 +228,7 @@ def test_rm_during_a_move_leaves_nothing_on_either_node(lab):
     eventually(lambda: [holdings(lab, node) for node in lab.nodes] == [NOTHING] * 3)
 
 
+@pytest.mark.long
 def test_mixed_cpus_refuse_an_old_vm_and_give_new_ones_a_common_model(lab):
     start_vm(lab, "n1", "old", "sleep 1000")
     with (lab.home("n2") / "ignited.toml").open("a") as config:

@@ -139,9 +139,7 @@ class Supervisor:
             local.confirm(vm)
             self.start(local)
         elif fate == "undecided":
-            assert vm.move
-            reason = f"the move was interrupted on {state.node_name(self._store.node_id)}"
-            self._attend(local, self._store.insist(AbortMove(vm_id=vm.id, move_id=vm.move.id, reason=reason)))
+            self._attend(local, self._abort_move(vm))
         elif fate == "arrived":
             assert vm.move
             self._attend(local, self._finish_arrival(local, vm.move.id))

@@ -38,14 +38,19 @@ class _VmByDefault(click.Group):
         names_a_command = args and (args[0] in self.commands or args[0] in ctx.help_option_names)
         return super().parse_args(ctx, args if names_a_command or not args else ["vm", *args])
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        self.commands["vm"].format_options(ctx, formatter)
+        self.format_commands(ctx, formatter)
+
 
 @click.group(cls=_VmByDefault, subcommand_metavar="VM [--to NODE] | COMMAND")
 def migrate() -> None:
     """Move a running VM to another node. Its processes, address and connections carry on.
 
+    The word `vm` is only needed before a VM that is named vm, ls or cancel.
+
     \b
     ign migrate web.1 --to n2
-    ign migrate vm --help    lists the flags; `vm` is only needed before a VM named vm, ls or cancel
     """
 
 

@@ -14,6 +14,7 @@ from qemu.qmp import ExecuteError, QMPClient, QMPError, Runstate
 
 from swarm.errors import HostError, Unavailable
 from swarm.host.sockets import short_socket_path
+from swarm.tasks import uninterrupted
 
 COMMAND_TIMEOUT = 30.0
 
@@ -87,7 +88,7 @@ class Monitor:
     async def close(self) -> None:
         client, self._client = self._client, None
         if client is not None:
-            await _disconnect(client)
+            await uninterrupted(_disconnect(client))  # cut short, it leaves an error that asyncio then logs
         self._announce_change()
 
     async def _execute(

@@ -11,6 +11,7 @@ from swarm.errors import Conflict, Unavailable
 from swarm.images import Blob, Image, ImageConfig
 from swarm.records import Cluster
 from swarm.roster import Roster
+from swarm.tasks import Background
 from tests.chaos.simulation.users import IMAGE
 
 
@@ -24,6 +25,7 @@ async def until(condition, timeout, every=0.05):
 class Operator:
     def __init__(self, hosts, referee, users, random):
         self.joining = set()
+        self._rejoining = Background()
         self._hosts = hosts
         self._referee = referee
         self._users = users
@@ -120,3 +122,13 @@ class Operator:
         for host in self._hosts:
             if host.identity and host.node_id not in self._referee.state.nodes:
                 host.wipe()
+
+    def rejoin_strangers(self):
+        """A node that was away while every member it knew was replaced has nobody to ask."""
+        members = self._referee.state.nodes.keys()
+        for host in self._hosts:
+            if host.node_id in members and len(members) > 1:
+                known = host.identity.roster.members.keys() - {host.node_id}
+                if known and not known & members and self._referee.state.nodes[host.node_id].state == "down":
+                    host.lose_log()
+                    self._rejoining.start(self.join(host))

@@ -70,6 +70,7 @@ async def _play(seed, timeline, referee):
 
     def remaining():
         operator.retire_outcasts()
+        operator.rejoin_strangers()
         if users.requests_open or operator.joining:
             return "a request is unanswered"
         return next(unsettled(hosts, referee.state), None)

@@ -14,8 +14,8 @@ DEFAULT_NETWORK = "default"
 DEFAULT_STOP_TIMEOUT = 10
 
 
-class Record(msgspec.Struct, frozen=True, kw_only=True):
-    pass
+class Record(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+    """Immutable, so never part of a cycle: the garbage collector need not visit a large state."""
 
 
 class Cluster(Record, frozen=True, kw_only=True):

@@ -3,7 +3,7 @@ import msgspec
 from swarm.state import State
 
 
-class Command(msgspec.Struct, frozen=True, kw_only=True, tag=True):
+class Command(msgspec.Struct, frozen=True, kw_only=True, tag=True, gc=False):
     """One change to the state. The class's name is its tag in the log, so it is never renamed."""
 
     def apply(self, state: State, now: float) -> None:

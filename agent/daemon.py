@@ -10,9 +10,7 @@ import signal
 from collections.abc import Iterator
 from pathlib import Path
 
-from agent.api.execs import ExecRoutes
-from agent.api.images import ImageRoutes
-from agent.api.logs import LogRoutes
+from agent.api.inside import routes_into_vms
 from agent.api.moves import MoveRoutes
 from agent.api.nodes import NodeRoutes
 from agent.api.server import check_socket_is_free, serving
@@ -22,23 +20,20 @@ from agent.api.vms import VmRoutes
 from agent.config import Config
 from agent.dataplane import Dataplane
 from agent.doctor import check_privileges, examine_host
-from agent.guest import prepare_kernel
 from agent.identity import IdentityFile
-from agent.images.peers import ImageFetcher
+from agent.images.service import Images
 from agent.images.store import BlobStore
 from agent.membership.introductions import seek_introductions
 from agent.membership.ports import Ports
 from agent.membership.seat import Seat
 from agent.membership.upkeep import Upkeep
-from agent.peers import messages as peer_messages
 from agent.peers.client import Peers
+from agent.peers.framing import FRAMING
 from agent.peers.listener import Conversations
 from agent.peers.owners import Owners
 from agent.peers.server import PeerServer
-from agent.qemu import detect_vmm
+from agent.vms.host import open_host
 from agent.vms.moves import Moves
-from agent.vms.platform import offered_platform
-from agent.vms.resources import Host
 from agent.vms.supervisor import Supervisor
 from swarm.errors import HostError
 from swarm.leader import Leader
@@ -64,9 +59,6 @@ def _sole_user_of(directory: Path) -> Iterator[None]:
 
 
 async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
-    kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
-    vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
-    platform = offered_platform(vmm, config.vm.hidden_cpu_features)
     identity = IdentityFile(config.data_dir / "node.json")
     blobs = BlobStore(config.data_dir / "images")
     await blobs.remove_unfinished()
@@ -75,27 +67,25 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     overlay = Overlay(config.data_dir / "overlay", identity.current.tag, config.network.resolvers)
     dataplane = Dataplane(store, identity, overlay)
     peers = Peers(store, dataplane)
-    images = ImageFetcher(store, blobs, peers)
-    supervisor = Supervisor(
-        store, Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images, platform)
-    )
+    owners = Owners(store, peers)
+    images = Images(config, store, blobs, peers, owners)
+    host = await open_host(config, overlay, images.fetcher)
+    supervisor = Supervisor(store, host)
     moves = Moves(store, peers, supervisor)
-    calls = Conversations(peer_messages.FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
+    calls = Conversations(FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
     arrivals = Conversations(teleport_messages.FRAMING, moves.receive)
     peers.serve_locally, store.agent_answers = calls.serve, peers.agent_answers
     leader = Leader(store, peers.machine_answers, config.swarm.node_timeout)
     ports = Ports(config.network.join_port, store, peers, leader, calls, arrivals)
     seat = Seat(config, identity, store, dataplane, ports, blobs)
-    owners = Owners(store, peers)
     routes = [
-        *SwarmRoutes(seat, blobs, images, lambda: examine_host(config)).routes(),
+        *SwarmRoutes(seat, blobs, images.fetcher, lambda: examine_host(config)).routes(),
         *NodeRoutes(store).routes(),
         *MoveRoutes(store, peers).routes(),
-        *ImageRoutes(store, blobs).routes(),
+        *images.routes(),
         *ServiceRoutes(store).routes(),
         *VmRoutes(store, owners).routes(),
-        *LogRoutes(store, owners).routes(),
-        *ExecRoutes(store, owners).routes(),
+        *routes_into_vms(store, owners),
     ]
 
     for part in (overlay, store, supervisor, moves, calls, arrivals, ports):
@@ -103,7 +93,13 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     await seat.start()
     await supervisor.adopt_all()
     await cleanup.enter_async_context(serving(config.socket, routes))
-    log.info("%s is serving %s: QEMU %s with %s", config.name, config.socket, vmm.version, vmm.accelerator)
+    log.info(
+        "%s is serving %s: QEMU %s with %s",
+        config.name,
+        config.socket,
+        host.vmm.version,
+        host.vmm.accelerator,
+    )
     await first_of(
         store.keep_synced(),
         dataplane.run(),
@@ -111,7 +107,8 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         supervisor.run(),
         leader.run(),
         moves.run(),
-        Upkeep(seat, platform).run(),
+        images.run(),
+        Upkeep(seat, host.platform).run(),
     )
 
 

@@ -71,6 +71,11 @@ class Dataplane:
                 await self._identity.update(roster=roster)
             self._followed = identity, state, version
 
+    async def until_applied(self, version: int) -> None:
+        """Returns once the kernel forwards as this version of the state says, or a later one."""
+        await self._store.until(lambda: self._store.state.version >= version)
+        await self.reconcile()
+
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         next_check = loop.time() + CHECK_INTERVAL

@@ -6,7 +6,7 @@ from pathlib import Path
 from agent.config import Config
 from agent.guest import prepare_kernel
 from agent.qemu import detect_vmm, qemu_version
-from swarm.api import Check
+from swarm.api.cluster import Check
 from swarm.errors import HostError, IgniteError
 from swarm.host.tools import find_tool
 from swarm.overlay.wireguard import available_implementation

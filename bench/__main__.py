@@ -11,6 +11,8 @@ from bench.programs import BenchFailed
 # Each is a module of this package, with a function `measure() -> Iterable[Figure]`.
 BENCHMARKS = {
     "control": "commits beside etcd; recovery and memory beside Docker Swarm",
+    "network": "the overlay beside hand-made VXLAN; one replica's change among 1,000 services",
+    "start": "starting VMs beside bare QEMU and Docker Swarm; idle memory; the CLI's start-up",
     "scale": "placing 30,000 VMs on simulated nodes; a lab of 25 agents",
     "teleport": "a move's gap and duration beside bare QEMU; large, busy and slow cases",
 }

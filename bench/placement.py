@@ -15,8 +15,9 @@ from swarm.decisions.agenda import Agenda
 from swarm.decisions.liveness import Attendance
 from swarm.images import Blob, Image, ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
-from swarm.records import Cluster, NodeFacts, VmSpec
+from swarm.records import Cluster, NodeFacts
 from swarm.references import normalize_reference
+from swarm.specs import VmSpec
 
 VMS_PER_NODE = 30
 _NOW = 0.0  # time stands still, so no node falls silent

@@ -18,7 +18,8 @@ from bench.lab import SAMPLE_IMAGE, Lab, running_lab
 from bench.probe import ECHO_PORT, probing
 from bench.programs import BenchFailed, wait_for
 from cli.client import Client
-from swarm.api import MoveEnded, MoveRequest, MoveView, Problem
+from swarm.api import Problem
+from swarm.api.moves import MoveEnded, MoveRequest, MoveView
 from swarm.teleport.progress import Progress, Round
 
 MOVES = 10

@@ -5,7 +5,8 @@ from collections import Counter
 
 from cli.client import Client
 from cli.progress import live_lines
-from swarm.api import ServiceView, VmView
+from swarm.api.services import ServiceView
+from swarm.api.vms import VmView
 from swarm.errors import Unavailable
 
 POLL_INTERVAL = 0.1

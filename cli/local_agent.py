@@ -5,7 +5,7 @@ import sys
 
 import msgspec
 
-from swarm.api import Check
+from swarm.api.cluster import Check
 from swarm.host.tools import run_tool
 
 # -P keeps the working directory, which may hold any package named `agent`, off the path.

@@ -16,21 +16,33 @@ from swarm.errors import IgniteError
 NOT_RUN = 125
 
 _MODULES = {
+    "commit": "images",
+    "cp": "cp",
     "doctor": "doctor",
     "exec": "exec",
+    "image": "images",
     "images": "images",
     "inspect": "inspect",
     "lab": "lab",
     "load": "images",
-    "logs": "vms",
+    "login": "registry",
+    "logout": "registry",
+    "logs": "logs",
     "migrate": "migrate",
     "node": "node",
     "ps": "vms",
+    "pull": "registry",
+    "push": "registry",
     "rm": "vms",
+    "rmi": "images",
     "run": "run",
+    "save": "images",
     "service": "service",
+    "stats": "usage",
     "stop": "vms",
     "swarm": "swarm",
+    "tag": "images",
+    "top": "usage",
 }
 
 

@@ -8,7 +8,8 @@ import click
 from cli.client import Client
 from cli.output import complain
 from cli.progress import live_lines
-from swarm.api import DrainView, MoveView, NodeView
+from swarm.api.moves import MoveView
+from swarm.api.nodes import DrainView, NodeView
 
 POLL_INTERVAL = 0.2
 FAILED_MOVES_PER_VM = 3

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from swarm.errors import InvalidInput
-from swarm.records import Port, VmSpec
+from swarm.specs import Port, VmSpec
 
 F = TypeVar("F", bound=Callable[..., Any])
 

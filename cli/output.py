@@ -9,7 +9,7 @@ import click
 import msgspec
 
 from swarm.errors import IgniteError
-from swarm.records import Port
+from swarm.specs import Port
 
 R = TypeVar("R")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from cli.client import Client, Response, error_of, segment
-from swarm.api import END_STREAM, STREAM_HEADER, StreamEnd
+from swarm.api.streams import END_STREAM, STREAM_HEADER, StreamEnd
 from swarm.errors import InvalidInput
 
 

@@ -2,6 +2,8 @@
 
 import msgspec
 
+from swarm.specs import HealthCheck, Workload
+
 
 class Blob(msgspec.Struct, frozen=True):
     """Bytes named by their hash: `digest` is "sha256:" and 64 hex digits."""
@@ -19,6 +21,13 @@ class ImageConfig(msgspec.Struct, frozen=True):
     workdir: str = ""
     user: str = ""
     stop_signal: str = ""
+    healthcheck: HealthCheck = HealthCheck()
+    exposed_ports: tuple[str, ...] = ()  # such as 80/tcp
+
+    def command_for(self, workload: Workload) -> tuple[str, ...]:
+        if workload.entrypoint is None:
+            return (*self.entrypoint, *(workload.command or self.cmd))
+        return (*workload.entrypoint, *workload.command)
 
 
 class Image(msgspec.Struct, frozen=True):

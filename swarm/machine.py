@@ -18,6 +18,7 @@ class Entry(msgspec.Struct, frozen=True):
     time: float
     seen_version: int  # of the proposer's state
     command: AnyCommand
+    reason: str = ""  # why the leader decided on it
 
 
 class _Snapshot(msgspec.Struct):
@@ -68,6 +69,7 @@ class ClusterMachine:
             # It may repeat a request that is no longer remembered.
             return _refusal(Unavailable("this node is still catching up with the swarm; try again"))
         self.state.version += 1
+        self.state.journal.begin(entry.time, entry.reason)
         try:
             entry.command.apply(self.state, entry.time)
             outcome = b""

@@ -6,16 +6,8 @@ field is ever renamed or given another meaning.
 
 from typing import Literal
 
-import msgspec
-
 from swarm.images import Image
-
-DEFAULT_NETWORK = "default"
-DEFAULT_STOP_TIMEOUT = 10
-
-
-class Record(msgspec.Struct, frozen=True, kw_only=True, gc=False):
-    """Immutable, so never part of a cycle: the garbage collector need not visit a large state."""
+from swarm.specs import DEFAULT_STOP_TIMEOUT, Policy, Port, Record, RestartPolicy, ServiceMode, VmSpec
 
 
 class Cluster(Record, frozen=True, kw_only=True):
@@ -43,6 +35,8 @@ class NodeFacts(Record, frozen=True, kw_only=True):
     public_key: str
     cpus: int
     memory_mib: int
+    level: int = 1  # which commands its release can apply
+    sealing_key: str = ""  # public, in base64: what its copy of the key to the secrets is sealed with
 
 
 class Platform(Record, frozen=True, kw_only=True):
@@ -74,6 +68,7 @@ class Node(Record, frozen=True, kw_only=True):
     availability: Availability = "active"
     standing: Standing = "member"
     platform: str = ""  # a key of the table of platforms
+    labels: dict[str, str] = {}
 
     @property
     def name(self) -> str:
@@ -85,6 +80,10 @@ class Network(Record, frozen=True, kw_only=True):
     vni: int
     subnet: str
     last_address: str = ""  # allocation goes on from here, so a freed address rests as long as it can
+    id: str = ""  # the default network has none of its own
+    created: float = 0
+    internal: bool = False  # its VMs reach nothing beyond it
+    labels: dict[str, str] = {}
 
 
 class StoredImage(Record, frozen=True, kw_only=True):
@@ -93,37 +92,89 @@ class StoredImage(Record, frozen=True, kw_only=True):
     loaded: float
 
 
-class Port(Record, frozen=True, kw_only=True):
-    published: int
-    target: int
-    protocol: Literal["tcp"] = "tcp"
-
-
-class VmSpec(Record, frozen=True, kw_only=True):
-    image: str
-    image_digest: str = ""  # pinned when the spec enters the state
-    command: tuple[str, ...] = ()
-    env: tuple[str, ...] = ()
-    vcpus: int = 1
-    memory_mib: int = 512
-    disk_mib: int = 10240
-
-
-class Service(Record, frozen=True, kw_only=True):
+class Volume(Record, frozen=True, kw_only=True):
     id: str
     name: str
     created: float
-    spec: VmSpec
-    replicas: int
-    ports: tuple[Port, ...] = ()
-    singleton: bool = False
-    # If not 0, the state's version when the singleton was written off without word that it had stopped.
-    unconfirmed_end: int = 0
+    size_mib: int
+    labels: dict[str, str] = {}
+    node_id: str = ""  # where its disk is: chosen by the first VM that is placed with it, and moved with VMs
+    has_data: bool = False  # a VM has run with it, so a missing disk is a loss and is never made anew
+
+
+class StoredFile(Record, frozen=True, kw_only=True):
+    """A secret or a config. It never changes. A secret's content is encrypted with the keyring's key."""
+
+    id: str
+    name: str
+    created: float
+    content: bytes
+    labels: dict[str, str] = {}
+
+
+class Keyring(Record, frozen=True, kw_only=True):
+    """The key to the secrets, in a copy for each node that only that node can open."""
+
+    fingerprint: bytes
+    copies: dict[str, bytes]  # by the node's `sealing_key`
 
 
 class Attachment(Record, frozen=True, kw_only=True):
     network: str
     address: str
+    aliases: tuple[str, ...] = ()
+    card: int = 0  # which of the VM's network cards
+
+
+class Definition(Record, frozen=True, kw_only=True):
+    """What an update replaces, and a rollback brings back."""
+
+    spec: VmSpec
+    replicas: int
+    ports: tuple[Port, ...] = ()
+    policy: Policy = Policy()
+    revision: int = 0  # replicas of another revision are out of date
+
+
+RolloutState = Literal[
+    "updating", "paused", "completed", "rollback_started", "rollback_paused", "rollback_completed"
+]
+
+
+class Rollout(Record, frozen=True, kw_only=True):
+    state: RolloutState
+    serial: int  # the state's version when it began: VMs with a later one are its work
+    started: float
+    finished: float | None = None
+    message: str = ""
+    failed_slots: tuple[int, ...] = ()
+
+    @property
+    def is_rollback(self) -> bool:
+        return self.state.startswith("rollback")
+
+    @property
+    def is_under_way(self) -> bool:
+        return self.state in ("updating", "rollback_started")
+
+    @property
+    def is_paused(self) -> bool:
+        return self.state in ("paused", "rollback_paused")
+
+
+class Service(Definition, frozen=True, kw_only=True):
+    id: str
+    name: str
+    created: float
+    singleton: bool = False
+    # If not 0, the state's version when the singleton was written off without word that it had stopped.
+    unconfirmed_end: int = 0
+    mode: ServiceMode = "replicated"
+    virtual_addresses: tuple[Attachment, ...] = ()  # one on each of its networks, unless in dnsrr mode
+    version: int = 0  # the state's, when a user last changed the service
+    updated: float | None = None
+    previous: Definition | None = None
+    rollout: Rollout | None = None
 
 
 class MoveLimits(Record, frozen=True, kw_only=True):
@@ -180,20 +231,24 @@ class Replica(Record, frozen=True, kw_only=True):
     slot: int
     singleton: bool = False
     failures: int = 0  # predecessors in this slot that ended soon after they were made, in a row
+    revision: int = 0
+    is_global: bool = False  # its slot is then its node's number
 
 
+# "opening" is a replica without a health check that does not listen on its ports yet.
+Health = Literal["", "opening", "starting", "healthy", "unhealthy"]
 VmState = Literal["pending", "starting", "running", "exited", "failed", "lost"]
 
 
 class Vm(Record, frozen=True, kw_only=True):
-    """`state` only moves forward: pending, starting, running, then one of the three ends."""
+    """Within one run `state` only moves forward: pending, starting, running, then one of the three ends."""
 
     id: str
     name: str
     created: float
     serial: int  # the state's version at creation: orders VMs without trusting any clock
     spec: VmSpec
-    attachments: tuple[Attachment, ...]
+    attachments: tuple[Attachment, ...]  # the first has the default route, and takes the published ports
     ports: tuple[Port, ...] = ()
     replica: Replica | None = None
     wanted_node: str = ""
@@ -209,11 +264,20 @@ class Vm(Record, frozen=True, kw_only=True):
     exit_code: int | None = None
     started: float | None = None
     finished: float | None = None
+    run: int = 0  # counts the times that a standalone VM was started again
+    cards: int = 1  # network cards in this run, spare ones included
+    volumes: tuple[str, ...] = ()  # the ids of the spec's volumes, in its order
+    health: Health = ""
+    paused: bool = False
+    # Of standalone VMs only: a replica follows its service's policy.
+    restart: RestartPolicy | None = None
+    failures: int = 0
+    remove_after: float | None = None  # seconds from its end, for someone to begin reading its output
 
     @property
     def hostname(self) -> str:
         """As in Docker. A name like web.1 would make resolvers take "1" for a search domain."""
-        return self.id[:12]
+        return self.spec.hostname or self.id[:12]
 
     @property
     def has_ended(self) -> bool:
@@ -230,3 +294,8 @@ class Vm(Record, frozen=True, kw_only=True):
     @property
     def is_serving(self) -> bool:
         return self.desired == "running" and self.state == "running"
+
+    @property
+    def is_in_rotation(self) -> bool:
+        """Whether it is given new connections."""
+        return self.is_serving and self.health in ("", "healthy") and not self.paused

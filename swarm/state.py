@@ -1,12 +1,31 @@
 """The replicated state: tables of immutable records, and the indexes derived from them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Set
+from typing import TypeVar
 
 import msgspec
 
 from swarm.errors import Unavailable
-from swarm.records import Cluster, Move, Network, Node, PastMove, Platform, Service, StoredImage, Vm
+from swarm.journal import Journal, Table
+from swarm.records import (
+    Attachment,
+    Cluster,
+    Keyring,
+    Move,
+    Network,
+    Node,
+    PastMove,
+    Platform,
+    Service,
+    StoredFile,
+    StoredImage,
+    Vm,
+    Volume,
+)
+from swarm.specs import Port, Protocol
+
+K = TypeVar("K")
 
 
 class Tables(msgspec.Struct, kw_only=True):
@@ -20,6 +39,10 @@ class Tables(msgspec.Struct, kw_only=True):
     vms: dict[str, Vm] = {}
     platforms: dict[str, Platform] = {}
     past_moves: dict[str, PastMove] = {}  # oldest first
+    volumes: dict[str, Volume] = {}
+    secrets: dict[str, StoredFile] = {}  # by name, as are configs and networks
+    configs: dict[str, StoredFile] = {}
+    keyring: Keyring | None = None
 
 
 class State:
@@ -27,44 +50,56 @@ class State:
 
     def __init__(self, tables: Tables | None = None) -> None:
         tables = tables or Tables()
+        self.journal = journal = Journal()
         self.version = tables.version
         self.founded = tables.founded
-        self.nodes = tables.nodes
-        self.networks = tables.networks
-        self.images = tables.images
-        self.tags = tables.tags
+        self.keyring = tables.keyring
+        self.nodes = Table("nodes", journal, tables.nodes)
+        self.networks = Table("networks", journal, tables.networks)
+        self.images = Table("images", journal, tables.images)
+        self.tags = Table("tags", journal, tables.tags)
+        self.volumes = Table("volumes", journal, tables.volumes)
+        self.secrets = Table("secrets", journal, tables.secrets)
+        self.configs = Table("configs", journal, tables.configs)
+        self.services = Table("services", journal, tables.services)
+        self.vms = Table("vms", journal, tables.vms)
         self.platforms = tables.platforms
         self.past_moves = tables.past_moves
-        self.services: dict[str, Service] = {}
-        self.vms: dict[str, Vm] = {}
         # Services and standalone VMs share one space of names, which ignores case as DNS does.
         self.name_owners: dict[str, str] = {}
-        self.port_owners: dict[int, str] = {}
-        self.taken_addresses: set[str] = set()
+        self.port_owners: dict[tuple[int, Protocol], str] = {}
+        self.taken_addresses: dict[str, set[str]] = {}  # by network
+        self.volume_holders: dict[str, str] = {}  # the VM that is placed with a volume, and has not ended
         self.reserved_mib: Counter[str] = Counter()
+        self.reserved_millicpus: Counter[str] = Counter()
         self.handovers = 0  # VMs that changed node since this object was made
         self._moving: set[str] = set()
+        self._restartable: set[str] = set()
         self._by_node: dict[str, set[str]] = {}
         self._by_service: dict[str, set[str]] = {}
-        self._filled_slots: set[tuple[str, int]] = set()
+        self._by_slot: dict[tuple[str, int], set[str]] = {}
         for service in tables.services.values():
-            self.put_service(service)
+            self._index_service(service)
         for vm in tables.vms.values():
-            self.put_vm(vm)
+            self._index_vm(vm)
 
     def tables(self) -> Tables:
         """A copy that later commands leave alone."""
         return Tables(
             version=self.version,
             founded=self.founded,
-            nodes=dict(self.nodes),
-            networks=dict(self.networks),
-            images=dict(self.images),
-            tags=dict(self.tags),
-            services=dict(self.services),
-            vms=dict(self.vms),
-            platforms=dict(self.platforms),
-            past_moves=dict(self.past_moves),
+            keyring=self.keyring,
+            nodes=self.nodes.copy(),
+            networks=self.networks.copy(),
+            images=self.images.copy(),
+            tags=self.tags.copy(),
+            volumes=self.volumes.copy(),
+            secrets=self.secrets.copy(),
+            configs=self.configs.copy(),
+            services=self.services.copy(),
+            vms=self.vms.copy(),
+            platforms=self.platforms.copy(),
+            past_moves=self.past_moves.copy(),
         )
 
     @property
@@ -98,77 +133,110 @@ class State:
         self.platforms[key] = platform
         return key
 
-    def is_slot_filled(self, service_id: str, slot: int) -> bool:
+    def occupants(self, service_id: str, slot: int) -> Set[str]:
         """A replica fills its slot until it has ended, so also while it stops."""
-        return (service_id, slot) in self._filled_slots
+        return self._by_slot.get((service_id, slot), frozenset())
 
     def orphaned_replicas(self) -> Iterator[Vm]:
         """Replicas whose service has been removed."""
         for service_id in sorted(self._by_service.keys() - self.services.keys()):
             yield from self.replicas_of(service_id)
 
+    def restartable_vms(self) -> list[Vm]:
+        """Standalone VMs with a restart policy that have ended unasked."""
+        return [self.vms[vm_id] for vm_id in sorted(self._restartable)]
+
     def put_service(self, service: Service) -> None:
-        self.drop_service(service.id)
+        if previous := self.services.get(service.id):
+            self._unindex_service(previous)
         self.services[service.id] = service
-        self.name_owners[service.name.lower()] = service.id
-        self.port_owners.update((port.published, service.name) for port in service.ports)
+        self._index_service(service)
 
     def drop_service(self, service_id: str) -> None:
-        if service := self.services.pop(service_id, None):
-            del self.name_owners[service.name.lower()]
-            for port in service.ports:
-                del self.port_owners[port.published]
+        self._unindex_service(self.services[service_id])
+        del self.services[service_id]
 
     def put_vm(self, vm: Vm) -> None:
         if previous := self.vms.get(vm.id):
             self.handovers += previous.epoch != vm.epoch
-            self._unindex(previous)
+            self._unindex_vm(previous)
         self.vms[vm.id] = vm
+        self._index_vm(vm)
+
+    def drop_vm(self, vm_id: str) -> None:
+        self._unindex_vm(self.vms[vm_id])
+        del self.vms[vm_id]
+
+    def _claim(self, owner: str, ports: Iterable[Port], attachments: Iterable[Attachment]) -> None:
+        for port in ports:
+            self.port_owners[port.published, port.protocol] = owner
+        for attachment in attachments:
+            self.taken_addresses.setdefault(attachment.network, set()).add(attachment.address)
+
+    def _release(self, ports: Iterable[Port], attachments: Iterable[Attachment]) -> None:
+        for port in ports:
+            del self.port_owners[port.published, port.protocol]
+        for attachment in attachments:
+            _remove_from_group(self.taken_addresses, attachment.network, attachment.address)
+
+    def _index_service(self, service: Service) -> None:
+        self.name_owners[service.name.lower()] = service.id
+        self._claim(service.name, service.ports, service.virtual_addresses)
+
+    def _unindex_service(self, service: Service) -> None:
+        del self.name_owners[service.name.lower()]
+        self._release(service.ports, service.virtual_addresses)
+
+    def _index_vm(self, vm: Vm) -> None:
+        has_ended = vm.has_ended
         self._by_node.setdefault(vm.node_id, set()).add(vm.id)
         if vm.move:
             self._moving.add(vm.id)
         if vm.replica:
             self._by_service.setdefault(vm.replica.service_id, set()).add(vm.id)
-            if not vm.has_ended:
-                self._filled_slots.add((vm.replica.service_id, vm.replica.slot))
+            if not has_ended:
+                self._by_slot.setdefault((vm.replica.service_id, vm.replica.slot), set()).add(vm.id)
         else:
             self.name_owners[vm.name.lower()] = vm.id
-        self.taken_addresses.update(attachment.address for attachment in vm.attachments)
-        if not vm.has_ended:
-            self.port_owners.update((port.published, vm.name) for port in vm.ports)
-        for node_id in _nodes_holding_memory(vm):
-            self.reserved_mib[node_id] += vm.spec.memory_mib
+            if vm.restart and has_ended and vm.state != "lost" and vm.desired == "running":
+                self._restartable.add(vm.id)
+        self._claim(vm.name, () if has_ended else vm.ports, vm.attachments)
+        if vm.node_id and not has_ended:
+            self.volume_holders.update(dict.fromkeys(vm.volumes, vm.id))
+            self._reserve(vm, 1)
 
-    def drop_vm(self, vm_id: str) -> None:
-        if vm := self.vms.pop(vm_id, None):
-            self._unindex(vm)
-
-    def _unindex(self, vm: Vm) -> None:
+    def _unindex_vm(self, vm: Vm) -> None:
+        has_ended = vm.has_ended
         _remove_from_group(self._by_node, vm.node_id, vm.id)
         self._moving.discard(vm.id)
         if vm.replica:
             _remove_from_group(self._by_service, vm.replica.service_id, vm.id)
-            if not vm.has_ended:
-                self._filled_slots.remove((vm.replica.service_id, vm.replica.slot))
+            if not has_ended:
+                _remove_from_group(self._by_slot, (vm.replica.service_id, vm.replica.slot), vm.id)
         else:
             del self.name_owners[vm.name.lower()]
-        self.taken_addresses.difference_update(attachment.address for attachment in vm.attachments)
-        if not vm.has_ended:
-            for port in vm.ports:
-                del self.port_owners[port.published]
-        for node_id in _nodes_holding_memory(vm):
-            self.reserved_mib[node_id] -= vm.spec.memory_mib
-            if not self.reserved_mib[node_id]:
-                del self.reserved_mib[node_id]
+            self._restartable.discard(vm.id)
+        self._release(() if has_ended else vm.ports, vm.attachments)
+        if vm.node_id and not has_ended:
+            for volume_id in vm.volumes:
+                del self.volume_holders[volume_id]
+            self._reserve(vm, -1)
+
+    def _reserve(self, vm: Vm, sign: int) -> None:
+        move = vm.move
+        for node_id in (move.source, move.destination) if move and move.stage != "queued" else (vm.node_id,):
+            _count(self.reserved_mib, node_id, sign * vm.spec.memory_mib)
+            if vm.spec.reserved_millicpus:
+                _count(self.reserved_millicpus, node_id, sign * vm.spec.reserved_millicpus)
 
 
-def _nodes_holding_memory(vm: Vm) -> list[str]:
-    if vm.has_ended or not vm.node_id:
-        return []
-    return [vm.move.source, vm.move.destination] if vm.move and vm.move.stage != "queued" else [vm.node_id]
+def _count(totals: Counter[str], key: str, amount: int) -> None:
+    totals[key] += amount
+    if not totals[key]:
+        del totals[key]
 
 
-def _remove_from_group(groups: dict[str, set[str]], key: str, member: str) -> None:
+def _remove_from_group(groups: dict[K, set[str]], key: K, member: str) -> None:
     groups[key].remove(member)
     if not groups[key]:
         del groups[key]

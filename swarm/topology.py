@@ -12,8 +12,9 @@ from swarm.overlay.plan import (
     guest_mtu,
     tunnel_mtu,
 )
-from swarm.records import Network, Port, Vm
+from swarm.records import Network, Vm
 from swarm.roster import Roster
+from swarm.specs import Port
 from swarm.state import State
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address
 
 from swarm.errors import InvalidInput
-from swarm.records import MoveLimits, NodeFacts, Port, VmSpec
+from swarm.records import MoveLimits, NodeFacts
+from swarm.specs import Port, VmSpec
 
 MAX_REPLICAS = 30_000
 MAX_PORTS = 256

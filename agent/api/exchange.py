@@ -9,7 +9,8 @@ from typing import TypeVar
 import msgspec
 from aiohttp import web
 
-from swarm.api import END_STREAM, IDEMPOTENCY_HEADER, STALE_HEADER, STREAM_HEADER, Problem, StreamEnd
+from swarm.api import IDEMPOTENCY_HEADER, STALE_HEADER, Problem
+from swarm.api.streams import END_STREAM, STREAM_HEADER, StreamEnd
 from swarm.errors import IgniteError, InvalidInput, Unavailable
 from swarm.store import Store
 

@@ -9,10 +9,10 @@ import secrets
 from aiohttp import web
 
 from agent.api.exchange import OutputStream, output_stream, parse, refresh_if_possible
-from agent.peers import messages
+from agent.peers import vm_calls
 from agent.peers.owners import Owners
 from agent.vms.local import KILLED
-from swarm.api import EXEC_HEADER, ExecRequest
+from swarm.api.streams import EXEC_HEADER, ExecRequest
 from swarm.errors import Conflict, HostError, InvalidInput, NotFound
 from swarm.frames import BrokenStream
 from swarm.link import Link
@@ -33,7 +33,7 @@ class _Exec:
         self._vm_id = vm_id
         self._start: ExecRequest | None = request
         self._output_offset = 0
-        self._unwritten: asyncio.Queue[messages.ExecOutput | None] = asyncio.Queue()
+        self._unwritten: asyncio.Queue[vm_calls.ExecOutput | None] = asyncio.Queue()
         self._written_offset = 0
         self._wrote = asyncio.Event()
         self._input_offset = 0
@@ -41,8 +41,8 @@ class _Exec:
         self._input_offered = asyncio.Event()
         self._input_taken = asyncio.Event()
 
-    def _request(self, version: int) -> messages.AttachExec:
-        return messages.AttachExec(self._vm_id, version, self.id, self._output_offset, self._start)
+    def _request(self, version: int) -> vm_calls.AttachExec:
+        return vm_calls.AttachExec(self._vm_id, version, self.id, self._output_offset, self._start)
 
     async def feed(self, data: bytes) -> None:
         """Returns once the guest has taken `data`. Empty data ends the input."""
@@ -73,7 +73,7 @@ class _Exec:
             self._wrote.set()
 
     async def _converse(self, link: Link) -> int:
-        await link.expect(messages.ExecStarted)
+        await link.expect(vm_calls.ExecStarted)
         self._start = None
         # The last link may have broken before these got through.
         self._wrote.set()
@@ -84,30 +84,30 @@ class _Exec:
         while True:
             await self._wrote.wait()
             self._wrote.clear()
-            await link.send(messages.OutputTaken(self._written_offset))
+            await link.send(vm_calls.OutputTaken(self._written_offset))
 
     async def _send_input(self, link: Link) -> int:
         while True:
             await self._input_offered.wait()
             self._input_offered.clear()
             if self._input is not None:
-                await link.send(messages.ExecInput(self._input_offset, self._input))
+                await link.send(vm_calls.ExecInput(self._input_offset, self._input))
 
     async def _receive(self, link: Link) -> int:
         while True:
             message = await link.receive()
-            if isinstance(message, messages.InputTaken) and self._input is not None:
+            if isinstance(message, vm_calls.InputTaken) and self._input is not None:
                 self._input_offset += len(self._input)
                 self._input = None
                 self._input_taken.set()
-            elif isinstance(message, messages.ExecOutput):
+            elif isinstance(message, vm_calls.ExecOutput):
                 if self._output_offset - self._written_offset > MAX_UNWRITTEN_BYTES:
                     raise HostError("the VM sends output without waiting for it to be read; recreate it")
                 self._output_offset = message.end
                 self._unwritten.put_nowait(message)
                 if message.exit_code is not None:
                     with contextlib.suppress(BrokenStream):
-                        await link.send(messages.ReleaseExec())
+                        await link.send(vm_calls.ReleaseExec())
                     return message.exit_code
 
 

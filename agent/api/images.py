@@ -5,14 +5,36 @@ import asyncio
 from aiohttp import web
 
 from agent.api.exchange import refresh_if_possible, reply
-from agent.api.views import image_views
+from agent.api.views import optional_time
 from agent.images.load import load_archive
 from agent.images.store import BlobStore
+from swarm.api.images import ImageView
 from swarm.commands.images import AddImage
 from swarm.lookup import find_image
+from swarm.records import StoredImage
+from swarm.references import split_reference
+from swarm.state import State
 from swarm.store import Store
 
 LOADS_AT_ONCE = 4
+
+
+def image_views(state: State, stored: StoredImage) -> list[ImageView]:
+    """One for each of the image's names, or a single one if it has none."""
+    image = stored.image
+    names: list[str | None] = [*sorted(name for name, digest in state.tags.items() if digest == image.digest)]
+    return [
+        ImageView(
+            id=image.id,
+            digest=image.digest,
+            name=name,
+            repository=split_reference(name)[0] if name else None,
+            tag=split_reference(name)[1] if name else None,
+            size=image.rootfs.size,
+            created=optional_time(image.created),
+        )
+        for name in (names or [None])
+    ]
 
 
 class ImageRoutes:

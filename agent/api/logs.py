@@ -5,8 +5,8 @@ import contextlib
 from aiohttp import web
 
 from agent.api.exchange import OutputStream, flag, output_stream, refresh_if_possible
-from agent.peers.messages import LogRecords, ReadLog
 from agent.peers.owners import Owners
+from agent.peers.vm_calls import LogRecords, ReadLog
 from agent.vms import log as vm_log
 from swarm.errors import Conflict, NotFound
 from swarm.link import Link

@@ -11,7 +11,7 @@ from agent.api.exchange import parse, problem, refresh_if_possible, reply, reque
 from agent.api.views import move_view, past_move_view
 from agent.peers.client import Peers
 from agent.peers.messages import MoveNews, WatchMove
-from swarm.api import MoveEnded, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
+from swarm.api.moves import MoveEnded, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
 from swarm.commands.moves import AbortMove, RequestMove
 from swarm.decisions.moves import destinations
 from swarm.decisions.rebalance import plan_rebalance

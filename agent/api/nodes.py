@@ -4,7 +4,7 @@ from aiohttp import web
 
 from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
 from agent.api.views import drain_view, natural_order, node_details, node_view
-from swarm.api import NodeUpdateRequest
+from swarm.api.nodes import NodeUpdateRequest
 from swarm.commands.nodes import BeginRemoval, SetAvailability
 from swarm.errors import Conflict, Unavailable
 from swarm.lookup import find_node

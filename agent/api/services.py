@@ -4,7 +4,7 @@ from aiohttp import web
 
 from agent.api.exchange import parse, refresh_if_possible, reply, request_id
 from agent.api.views import natural_order, service_view, vm_view
-from swarm.api import ScaleRequest, ServiceRequest
+from swarm.api.services import ScaleRequest, ServiceRequest
 from swarm.commands.services import CreateService, RemoveService, ScaleService
 from swarm.decisions.scheduler import check_could_ever_fit
 from swarm.errors import Conflict

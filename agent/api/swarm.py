@@ -14,7 +14,7 @@ from agent.membership.joining import init_swarm, join_swarm
 from agent.membership.leaving import leave_swarm
 from agent.membership.recovering import check_can_restore, recover_swarm, restore_swarm
 from agent.membership.seat import Seat
-from swarm.api import (
+from swarm.api.cluster import (
     Check,
     Info,
     InitRequest,

@@ -5,13 +5,15 @@ from datetime import UTC, datetime
 
 from msgspec.structs import asdict
 
-from swarm.api import DrainView, GuestCpu, ImageView, MoveView, NodeDetails, NodeView, ServiceView, VmView
+from swarm.api.moves import MoveView
+from swarm.api.nodes import DrainView, GuestCpu, NodeDetails, NodeView
+from swarm.api.services import ServiceView
+from swarm.api.vms import VmView
 from swarm.decisions.moves import destinations
 from swarm.errors import Conflict
 from swarm.overlay.addresses import tunnel_address
 from swarm.platforms import platform_for_new_vm
-from swarm.records import Move, Node, PastMove, Service, StoredImage, Vm
-from swarm.references import split_reference
+from swarm.records import Move, Node, PastMove, Service, Vm
 from swarm.state import State
 from swarm.store import Store
 
@@ -21,12 +23,12 @@ def natural_order(name: str) -> str:
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(12), name.lower())
 
 
-def _time(seconds: float) -> str:
+def shown_time(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
-def _optional_time(seconds: float | None) -> str | None:
-    return None if seconds is None else _time(seconds)
+def optional_time(seconds: float | None) -> str | None:
+    return None if seconds is None else shown_time(seconds)
 
 
 def node_view(store: Store, node: Node) -> NodeView:
@@ -55,7 +57,7 @@ def node_details(store: Store, node: Node) -> NodeDetails:
         guest_cpu = GuestCpu(given.cpu_model, given.cpu_features, withheld)
     return NodeDetails(
         **asdict(node_view(store, node)),
-        joined=_time(node.joined),
+        joined=shown_time(node.joined),
         tunnel_address=tunnel_address(state.cluster.node_subnet, node.number),
         public_key=node.facts.public_key,
         accelerator=own.accelerator if own else None,
@@ -94,9 +96,9 @@ def vm_view(state: State, vm: Vm) -> VmView:
         env=vm.spec.env,
         vcpus=vm.spec.vcpus,
         memory_mib=vm.spec.memory_mib,
-        created=_time(vm.created),
-        started=_optional_time(vm.started),
-        finished=_optional_time(vm.finished),
+        created=shown_time(vm.created),
+        started=optional_time(vm.started),
+        finished=optional_time(vm.finished),
     )
 
 
@@ -114,26 +116,8 @@ def service_view(state: State, service: Service) -> ServiceView:
         env=service.spec.env,
         vcpus=service.spec.vcpus,
         memory_mib=service.spec.memory_mib,
-        created=_time(service.created),
+        created=shown_time(service.created),
     )
-
-
-def image_views(state: State, stored: StoredImage) -> list[ImageView]:
-    """One for each of the image's names, or a single one if it has none."""
-    image = stored.image
-    names: list[str | None] = [*sorted(name for name, digest in state.tags.items() if digest == image.digest)]
-    return [
-        ImageView(
-            id=image.id,
-            digest=image.digest,
-            name=name,
-            repository=split_reference(name)[0] if name else None,
-            tag=split_reference(name)[1] if name else None,
-            size=image.rootfs.size,
-            created=_optional_time(image.created),
-        )
-        for name in (names or [None])
-    ]
 
 
 def move_view(state: State, vm: Vm, move: Move) -> MoveView:
@@ -145,7 +129,7 @@ def move_view(state: State, vm: Vm, move: Move) -> MoveView:
         destination=state.node_name(move.destination) or None,
         cause=move.cause,
         state="copying" if move.stage == "admitted" else move.stage,
-        requested=_time(move.requested),
+        requested=shown_time(move.requested),
     )
 
 
@@ -159,8 +143,8 @@ def past_move_view(past: PastMove) -> MoveView:
         cause=past.move.cause,
         state=past.outcome,
         reason=past.reason,
-        requested=_time(past.move.requested),
-        finished=_time(past.finished),
+        requested=shown_time(past.move.requested),
+        finished=shown_time(past.finished),
         **(asdict(past.figures) if past.figures else {}),
     )
 

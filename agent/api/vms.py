@@ -7,9 +7,10 @@ from aiohttp import web
 
 from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
 from agent.api.views import natural_order, vm_view
-from agent.peers.messages import AwaitRemoval, Done, SignalVm
+from agent.peers.messages import AwaitRemoval, Done
 from agent.peers.owners import Owners
-from swarm.api import RunRequest, SignalRequest, StopRequest
+from agent.peers.vm_calls import SignalVm
+from swarm.api.vms import RunRequest, SignalRequest, StopRequest
 from swarm.commands.vms import CreateVm, RemoveVm, StopVm, existing_vm
 from swarm.decisions.scheduler import check_fits_now
 from swarm.errors import Conflict, Unavailable
@@ -111,10 +112,11 @@ class VmRoutes:
 
     async def _stop(self, request: web.Request) -> web.Response:
         body, store = await parse(request, StopRequest), self._store
-        check_range("--timeout", body.timeout, 0, MAX_STOP_TIMEOUT)
         vm = await self._find(request)
-        await store.write(StopVm(vm_id=vm.id, timeout=body.timeout), request_id(request))
-        await store.until_or_timeout(lambda: self._is_settled(vm.id, or_running=False), body.timeout + SLACK)
+        timeout = vm.spec.stop_grace_period if body.timeout is None else body.timeout
+        check_range("--timeout", timeout, 0, MAX_STOP_TIMEOUT)
+        await store.write(StopVm(vm_id=vm.id, timeout=timeout), request_id(request))
+        await store.until_or_timeout(lambda: self._is_settled(vm.id, or_running=False), timeout + SLACK)
         if (now := store.state.vms.get(vm.id)) and not now.has_ended:
             node = store.state.node_name(now.node_id)
             raise Unavailable(f"node {node} does not answer; {vm.name} will stop when it does")

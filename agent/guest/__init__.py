@@ -2,10 +2,11 @@
 
 from agent.guest.channel import GuestLost, StartFailed
 from agent.guest.client import WORKLOAD, Guest
-from agent.guest.contract import CONTRACT_VERSION, BootContract, Interface, ProcessSpec
+from agent.guest.contract import CONTRACT_VERSION, BootContract, Interface
 from agent.guest.disk import create_disk
 from agent.guest.kernel import GuestKernel, prepare_kernel
 from agent.guest.kernel_package import fetch_kernel
+from agent.guest.processes import ProcessSpec
 from agent.guest.records import Exit, Output
 
 __all__ = [

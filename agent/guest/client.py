@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable
 from pathlib import Path
 
 from agent.guest.channel import Channel, GuestLost
-from agent.guest.contract import BootContract, ProcessSpec, contract_fields, process_fields
+from agent.guest.contract import BootContract, contract_fields
+from agent.guest.processes import ProcessSpec, process_fields
 from agent.guest.records import Exit, Output, RecordDecoder
 from agent.guest.wire import Field, Kind, Message, Tag
 from swarm.errors import Conflict, InvalidInput
@@ -44,6 +45,9 @@ class Guest:
         """Returns once the workload runs. A repeat gives the first outcome again."""
         await self._request(Kind.BOOT, *contract_fields(contract))
         self.booted = True
+
+    async def configure(self, fields: Iterable[Field]) -> None:
+        await self._request(Kind.CONFIGURE, *fields)
 
     async def start_exec(self, process_id: int, spec: ProcessSpec) -> None:
         """Repeating it starts nothing new until the process has been released."""

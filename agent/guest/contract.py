@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 
 import msgspec
 
+from agent.guest.processes import ProcessSpec, process_fields
 from agent.guest.wire import Field, Tag, encode_fields
 from swarm.errors import InvalidInput
 
@@ -14,16 +15,6 @@ CONTRACT_VERSION = 1
 
 _MAX_HOSTNAME = 64
 _LOOPBACK_HOSTS = "127.0.0.1\tlocalhost\n::1\tlocalhost ip6-localhost ip6-loopback\n"
-
-
-class ProcessSpec(msgspec.Struct, frozen=True):
-    """`user` is Docker's USER[:GROUP]. The guest adds PATH, HOME and HOSTNAME where `env` lacks them."""
-
-    argv: Sequence[str]
-    env: Sequence[str] = ()
-    workdir: str = ""
-    user: str = ""
-    stdin: bool = False
 
 
 class Interface(msgspec.Struct, frozen=True):
@@ -43,30 +34,6 @@ class BootContract(msgspec.Struct, frozen=True):
     process: ProcessSpec
     interfaces: Sequence[Interface] = ()
     nameserver: str | None = None
-
-
-def _c_string(what: str, text: str) -> bytes:
-    if "\0" in text:
-        raise InvalidInput(f"{what} contains a NUL character; remove it")
-    try:
-        return text.encode(errors="surrogateescape")
-    except UnicodeEncodeError:
-        raise InvalidInput(f"{what} is not valid Unicode") from None
-
-
-def process_fields(spec: ProcessSpec) -> list[Field]:
-    if not spec.argv:
-        raise InvalidInput("there is no command to run; give one, or use an image that has one")
-    for variable in spec.env:
-        if variable.find("=") < 1:
-            raise InvalidInput(f"the environment entry {variable[:80]!r} is not of the form NAME=VALUE")
-    return [
-        *((Tag.ARGUMENT, _c_string("the command", argument)) for argument in spec.argv),
-        *((Tag.VARIABLE, _c_string("the environment", variable)) for variable in spec.env),
-        (Tag.WORKDIR, _c_string("the working directory", spec.workdir)),
-        (Tag.USER, _c_string("the user", spec.user)),
-        (Tag.STDIN, spec.stdin),
-    ]
 
 
 def _interface_field(interface: Interface) -> Field:

@@ -33,6 +33,7 @@ class Kind(enum.IntEnum):
     SIGNAL = 9
     RELEASE = 10
     SET_CLOCK = 11
+    CONFIGURE = 12
     DONE = 128
     FAILED = 129
 
@@ -65,6 +66,18 @@ class Tag(enum.IntEnum):
     NETMASK = 25
     GATEWAY = 26
     ON_LINK = 27
+    MOUNT = 28
+    TYPE = 29
+    SOURCE = 30
+    READ_ONLY = 31
+    SEED = 32
+    SIZE = 33
+    OWNER = 34
+    GROUP = 35
+    MODE = 36
+    CARD = 37
+    IN_MEMORY = 38
+    IDLE = 39
 
 
 Field = tuple[Tag, int | bytes]

@@ -11,7 +11,7 @@ from swarm.commands.vms import StopVm
 from swarm.decisions.voters import FAREWELL
 from swarm.errors import Conflict, IgniteError, NotFound, Unavailable
 from swarm.lookup import find_node
-from swarm.records import DEFAULT_STOP_TIMEOUT
+from swarm.specs import DEFAULT_STOP_TIMEOUT
 from swarm.store import Store
 
 RELEASE_TIMEOUT = 20

@@ -5,7 +5,8 @@ import socket
 from collections.abc import Callable
 
 from agent.dataplane import Dataplane
-from agent.peers.messages import FRAMING, PORT, Accepted, Message, Ping
+from agent.peers.framing import FRAMING
+from agent.peers.messages import PORT, Accepted, Message, Ping
 from swarm.errors import Unavailable
 from swarm.host.sockets import TunnelAddress, dial
 from swarm.link import Link

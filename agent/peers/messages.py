@@ -1,12 +1,7 @@
 """A connection carries one call: a request, `Accepted`, then the call's own messages."""
 
-from typing import Any
-
 import msgspec
 
-from swarm.api import ExecRequest
-from swarm.frames import Framing
-from swarm.link import Failure
 from swarm.roster import Roster
 from swarm.teleport.progress import Progress
 
@@ -52,22 +47,6 @@ class VmCall(Message, frozen=True):
     state_version: int  # the callee first catches up with the caller
 
 
-class ReadLog(VmCall, frozen=True):
-    """Answered by `LogRecords`, then `Done`."""
-
-    cursor: int
-    follow: bool
-
-
-class LogRecords(Message, frozen=True):
-    cursor: int
-    records: bytes
-
-
-class SignalVm(VmCall, frozen=True):
-    signal: int
-
-
 class AwaitRemoval(VmCall, frozen=True):
     pass
 
@@ -82,66 +61,32 @@ class MoveNews(Message, frozen=True):
     event: Progress
 
 
-class AttachExec(VmCall, frozen=True):
-    """Answered by `ExecStarted`, then `ExecOutput` and `InputTaken`. Without `start`, it has been started."""
+class AwaitNetwork(Message, frozen=True):
+    """Answered by `Done`, once the node's kernel forwards as this version of the state says."""
 
-    process_id: int
-    offset: int
-    start: ExecRequest | None
+    state_version: int
 
 
-class ExecStarted(Message, frozen=True):
+class FindRoutes(Message, frozen=True):
     pass
 
 
-class ExecOutput(Message, frozen=True):
-    chunks: list[tuple[int, bytes]]
-    end: int
-    exit_code: int | None
+class KnownRoutes(Message, frozen=True):
+    subnets: list[str]
 
 
-class OutputTaken(Message, frozen=True):
-    offset: int
-
-
-class ExecInput(Message, frozen=True):
-    """One at a time, each answered by `InputTaken`. No data means the end of the input."""
-
-    offset: int
-    data: bytes
-
-
-class InputTaken(Message, frozen=True):
-    pass
-
-
-class ReleaseExec(Message, frozen=True):
-    pass
-
-
-FRAMING: Framing[Any] = Framing(
-    "peer",
+NodeMessage = (
     Accepted
     | Done
-    | Failure
     | Ping
     | GetBlob
     | BlobPart
     | GetRoster
     | KnownRoster
-    | ReadLog
-    | LogRecords
-    | SignalVm
     | AwaitRemoval
     | WatchMove
     | MoveNews
-    | AttachExec
-    | ExecStarted
-    | ExecOutput
-    | OutputTaken
-    | ExecInput
-    | InputTaken
-    | ReleaseExec,
-    version=1,
-    max_size=16 << 20,
+    | AwaitNetwork
+    | FindRoutes
+    | KnownRoutes
 )

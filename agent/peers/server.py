@@ -3,8 +3,7 @@
 from agent.images.peers import send_blob
 from agent.images.store import BlobStore
 from agent.peers import messages
-from agent.vms.exec import serve_exec
-from agent.vms.local import LocalVm
+from agent.vms.calls import serve_vm_call
 from agent.vms.moves import Moves
 from agent.vms.supervisor import Supervisor
 from swarm.errors import InvalidInput, Unavailable
@@ -48,28 +47,4 @@ class PeerServer:
             await self._supervisor.await_removal(request.vm_id)
             await link.send(messages.Done())
             return
-        local = await self._supervisor.find(request.vm_id)
-        match request:
-            case messages.ReadLog():
-                await first_of(_send_log(link, local, request), link.hung_up())
-            case messages.SignalVm():
-                await local.signal(request.signal)
-                await link.send(messages.Done())
-            case messages.AttachExec():
-                await serve_exec(link, local, request)
-
-
-async def _send_log(link: Link, local: LocalVm, request: messages.ReadLog) -> None:
-    await local.log.recover()
-    cursor, end = request.cursor, local.log.end
-    while request.follow or cursor < end:
-        was_complete = local.log.is_complete
-        cursor, records = await local.log.read(cursor)
-        if records:
-            await link.send(messages.LogRecords(cursor, records))
-            cursor += len(records)
-        elif was_complete or not request.follow:
-            break
-        else:
-            await local.log.wait_beyond(cursor)
-    await link.send(messages.Done())
+        await serve_vm_call(link, await self._supervisor.find(request.vm_id), request)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 
 from agent.guest import Exit, Guest
-from agent.peers.messages import (
+from agent.peers.vm_calls import (
     AttachExec,
     ExecInput,
     ExecOutput,
@@ -13,8 +13,8 @@ from agent.peers.messages import (
     OutputTaken,
     ReleaseExec,
 )
-from agent.vms.contract import exec_process
 from agent.vms.local import LocalVm
+from agent.vms.processes import exec_process
 from swarm.link import Link
 from swarm.tasks import first_of
 

@@ -14,9 +14,11 @@ from msgspec.structs import replace
 from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output
 from agent.qemu import Machine
 from agent.vms import log as vm_log
-from agent.vms.contract import boot_contract, stop_signal
+from agent.vms.contract import boot_contract
+from agent.vms.host import Host
 from agent.vms.lease import Lease
-from agent.vms.resources import Host, Intent, Resources
+from agent.vms.processes import stop_signal
+from agent.vms.resources import Intent, Resources
 from swarm.commands.vms import ReportVm
 from swarm.errors import Conflict, HostError, IgniteError, NotFound, Unavailable
 from swarm.records import Vm
@@ -252,7 +254,8 @@ class LocalVm:
         if self.resources.machine:
             log.info("stopping %s", self.name)
             await first_of(
-                self._signal_and_wait(stop_signal(self.resources.intent.image)), self._grace_period()
+                self._signal_and_wait(stop_signal(self.resources.intent.image, self.record.spec)),
+                self._grace_period(),
             )
             await first_of(self._signal_and_wait(signal.SIGKILL), asyncio.sleep(FLUSH_TIMEOUT))
 

@@ -9,21 +9,20 @@ import contextlib
 import logging
 import os
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
-from agent.guest import GuestKernel, create_disk
-from agent.images.peers import ImageFetcher
-from agent.qemu import Cpu, Machine, MachineSpec, Nic, Vmm
+from agent.guest import create_disk
+from agent.qemu import Cpu, Machine, MachineSpec, Nic
+from agent.vms.host import Host
 from swarm.host.files import DamagedFile, load_record, store_record, sync_directory
 from swarm.host.processes import boot_id
 from swarm.images import ImageConfig
-from swarm.overlay.network import Overlay
 from swarm.overlay.plan import mac_address
 from swarm.platforms import platform_for_new_vm
-from swarm.records import Platform, Vm, VmSpec
+from swarm.records import Platform, Vm
+from swarm.specs import VmSpec
 from swarm.state import State
 from swarm.tasks import uninterrupted
 
@@ -32,19 +31,6 @@ _INTENT = "vm.json"
 _DISK = "disk.raw"
 _NEVER_RUN = "never-run"
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Host:
-    """What this node offers to its VMs."""
-
-    directory: Path
-    cache: Path
-    vmm: Vmm
-    kernel: GuestKernel
-    overlay: Overlay
-    images: ImageFetcher
-    platform: Platform
 
 
 class Intent(msgspec.Struct, frozen=True, kw_only=True):
@@ -58,6 +44,7 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
     spec: VmSpec
     image: ImageConfig
     platform: Platform  # what the running guest was started on; the node may have been upgraded since
+    run: int = 0
 
     @classmethod
     def of(cls, state: State, vm: Vm, epoch: int, platform: Platform) -> "Intent":
@@ -72,6 +59,7 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
             spec=vm.spec,
             image=state.images[vm.spec.image_digest].image.config,
             platform=platform,
+            run=vm.run,
         )
 
 

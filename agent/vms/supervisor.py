@@ -7,8 +7,9 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from agent.vms.host import Host
 from agent.vms.local import LocalVm
-from agent.vms.resources import Host, Intent, read_intents, set_aside_unknown
+from agent.vms.resources import Intent, read_intents, set_aside_unknown
 from agent.vms.transit import ArrivingVm
 from swarm.commands.moves import AbortMove, FinishMove
 from swarm.errors import IgniteError, Unavailable

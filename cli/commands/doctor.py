@@ -3,7 +3,7 @@ import click
 from cli.client import agent
 from cli.local_agent import examine_this_machine
 from cli.output import json_option, print_json, print_table
-from swarm.api import Check, Info
+from swarm.api.cluster import Check, Info
 from swarm.errors import Unavailable
 
 

@@ -8,7 +8,7 @@ import click
 from cli.client import Client, agent, segment
 from cli.options import STOP_AT_ARGUMENT, env_option
 from cli.streams import copy_output
-from swarm.api import EXEC_HEADER, ExecRequest
+from swarm.api.streams import EXEC_HEADER, ExecRequest
 from swarm.errors import IgniteError
 
 

@@ -5,7 +5,7 @@ import click
 from cli.client import agent
 from cli.output import age, json_option, print_listing, quiet_option, short_id, size
 from cli.streams import upload
-from swarm.api import ImageView
+from swarm.api.images import ImageView
 
 
 @click.command()

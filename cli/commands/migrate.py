@@ -17,7 +17,8 @@ from cli.output import (
     size,
 )
 from cli.progress import MAX_LINES, live_lines
-from swarm.api import MoveEnded, MoveRequest, MoveView, Problem
+from swarm.api import Problem
+from swarm.api.moves import MoveEnded, MoveRequest, MoveView
 from swarm.errors import Conflict, IgniteError
 from swarm.records import MoveLimits
 from swarm.teleport.progress import DiskCopy, Phase, Progress, Round

@@ -7,7 +7,7 @@ from cli.commands.inspect import print_records
 from cli.moves import await_drain
 from cli.options import parse_duration
 from cli.output import for_each, json_option, print_listing, quiet_option, short_id, size
-from swarm.api import NodeUpdateRequest, NodeView
+from swarm.api.nodes import NodeUpdateRequest, NodeView
 from swarm.records import Availability
 
 

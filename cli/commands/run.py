@@ -8,7 +8,7 @@ from cli.client import Client, agent
 from cli.main import NOT_RUN
 from cli.options import STOP_AT_ARGUMENT, workload_options
 from cli.streams import copy_logs
-from swarm.api import RunRequest, SignalRequest, VmView
+from swarm.api.vms import RunRequest, SignalRequest, VmView
 from swarm.errors import IgniteError
 
 _KILLED = 128 + signal.SIGKILL

@@ -8,7 +8,8 @@ from cli.commands.vms import describe_state
 from cli.convergence import await_convergence
 from cli.options import STOP_AT_ARGUMENT, workload_options
 from cli.output import age, for_each, json_option, port_list, print_listing, quiet_option, short_id
-from swarm.api import ScaleRequest, ServiceRequest, ServiceView, VmView
+from swarm.api.services import ScaleRequest, ServiceRequest, ServiceView
+from swarm.api.vms import VmView
 from swarm.errors import InvalidInput
 from swarm.validation import MAX_REPLICAS, check_range
 

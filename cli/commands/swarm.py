@@ -9,18 +9,17 @@ from cli.commands.node import list_nodes
 from cli.moves import await_moves
 from cli.output import json_option, print_json, print_table
 from cli.streams import upload
-from swarm.api import (
+from swarm.api import Request
+from swarm.api.cluster import (
     Info,
     InitRequest,
     Invitation,
     JoinRequest,
     LeaveRequest,
-    RebalanceRequest,
-    RebalanceStep,
-    Request,
     SwarmUpdateRequest,
     SwarmView,
 )
+from swarm.api.moves import RebalanceRequest, RebalanceStep
 from swarm.errors import InvalidInput
 from swarm.host.files import write_atomically
 

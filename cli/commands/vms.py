@@ -2,9 +2,8 @@ import click
 
 from cli.client import ANSWER_TIMEOUT, agent, segment
 from cli.output import age, for_each, json_option, port_list, print_listing, quiet_option, short_id
-from cli.streams import copy_logs
-from swarm.api import StopRequest, VmView
-from swarm.records import DEFAULT_STOP_TIMEOUT
+from swarm.api.vms import StopRequest, VmView
+from swarm.specs import DEFAULT_STOP_TIMEOUT
 from swarm.validation import MAX_STOP_TIMEOUT
 
 
@@ -36,14 +35,6 @@ def ps(everything: bool, quiet: bool, as_json: bool) -> None:
             "CREATED": lambda vm: age(vm.created),
         },
     )
-
-
-@click.command()
-@click.option("-f", "--follow", is_flag=True, help="Keep showing output until the VM ends.")
-@click.argument("vm")
-def logs(follow: bool, vm: str) -> None:
-    """Show a VM's output."""
-    copy_logs(agent(), vm, follow=follow)
 
 
 @click.command()

@@ -9,7 +9,8 @@ from cli import local_agent
 from cli.client import Client
 from cli.lab.lab import Lab, LabNode
 from cli.output import complain
-from swarm.api import Info, InitRequest, Invitation, JoinRequest, NodeView
+from swarm.api.cluster import Info, InitRequest, Invitation, JoinRequest
+from swarm.api.nodes import NodeView
 from swarm.decisions.voters import wanted_voters
 from swarm.errors import HostError, Unavailable
 

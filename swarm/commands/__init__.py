@@ -15,7 +15,7 @@ AnyCommand = (
     | nodes.BeginRemoval
     | nodes.ReleaseNode
     | nodes.RemoveNode
-    | images.AddImage
+    | images.ImageCommand
     | vms.CreateVm
     | vms.AssignVm
     | vms.ExplainPending

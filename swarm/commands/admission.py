@@ -7,7 +7,8 @@ from msgspec.structs import replace
 from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_image
 from swarm.overlay.addresses import capacity, next_free_address
-from swarm.records import DEFAULT_NETWORK, Attachment, Port, VmSpec
+from swarm.records import Attachment
+from swarm.specs import DEFAULT_NETWORK, Port, VmSpec
 from swarm.state import State
 from swarm.validation import check_ports
 
@@ -21,7 +22,7 @@ def check_name_is_free(state: State, name: str) -> None:
 def check_ports_are_free(state: State, ports: Sequence[Port]) -> None:
     check_ports(ports)  # the index of ports relies on there being no repeats
     for port in ports:
-        if owner := state.port_owners.get(port.published):
+        if owner := state.port_owners.get((port.published, port.protocol)):
             raise Conflict(f"port {port.published} is already published by {owner}; choose another")
         if any(node.facts.join_port == port.published for node in state.nodes.values()):
             raise Conflict(f"port {port.published} is where nodes join the swarm; choose another")
@@ -35,7 +36,7 @@ def pin_image(state: State, spec: VmSpec) -> VmSpec:
 
 
 def free_addresses(state: State) -> int:
-    return capacity(state.networks[DEFAULT_NETWORK]) - len(state.taken_addresses)
+    return capacity(state.networks[DEFAULT_NETWORK]) - len(state.taken_addresses.get(DEFAULT_NETWORK, ()))
 
 
 def check_addresses_suffice(state: State, more_replicas: int) -> None:
@@ -51,6 +52,6 @@ def take_address(state: State) -> Attachment:
     network = state.networks.get(DEFAULT_NETWORK)
     if network is None:
         raise Conflict("the cluster has no network yet; try again in a moment")
-    address = next_free_address(network, state.taken_addresses)
+    address = next_free_address(network, state.taken_addresses.get(network.name, set()))
     state.networks[network.name] = replace(network, last_address=address)
     return Attachment(network=network.name, address=address)

@@ -5,7 +5,8 @@ from msgspec.structs import replace
 from swarm.commands.base import Command
 from swarm.commands.nodes import UpdateNode
 from swarm.errors import Conflict
-from swarm.records import DEFAULT_NETWORK, Cluster, Network, Node, NodeFacts
+from swarm.records import Cluster, Network, Node, NodeFacts
+from swarm.specs import DEFAULT_NETWORK
 from swarm.state import State
 
 

@@ -13,4 +13,8 @@ class AddImage(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         state.images[self.image.digest] = StoredImage(image=self.image, origin=self.origin, loaded=now)
-        state.tags.update((name, self.image.digest) for name in self.names)
+        for name in self.names:
+            state.tags[name] = self.image.digest
+
+
+ImageCommand = AddImage

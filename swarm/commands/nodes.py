@@ -29,7 +29,7 @@ def _check_unique(state: State, facts: NodeFacts, *own_ids: str) -> None:
             )
         if other.facts.public_key == facts.public_key:
             raise Conflict(f"node {other.name} has the same key; do not copy a node's data directory")
-    if owner := state.port_owners.get(facts.join_port):
+    if owner := state.port_owners.get((facts.join_port, "tcp")):
         raise Conflict(f"{owner} publishes port {facts.join_port}; give this node another --join-port")
 
 

@@ -12,7 +12,8 @@ from swarm.commands.admission import (
 from swarm.commands.base import Command
 from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_service
-from swarm.records import Port, Replica, Service, Vm, VmSpec
+from swarm.records import Replica, Service, Vm
+from swarm.specs import Port, VmSpec
 from swarm.state import State
 
 
@@ -82,7 +83,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
         if service is None or not 1 <= self.slot <= service.replicas:
             raise Conflict("the service no longer needs this replica")
         name = f"{service.name}.{self.slot}"
-        if self.vm_id in state.vms or state.is_slot_filled(service.id, self.slot):
+        if self.vm_id in state.vms or state.occupants(service.id, self.slot):
             raise Conflict(f"{name} exists already")
         if service.unconfirmed_end not in (0, self.outwaited):
             raise Conflict(f"the last {name} may still be running")

@@ -8,7 +8,8 @@ from swarm.commands.admission import check_name_is_free, check_ports_are_free, p
 from swarm.commands.base import Command
 from swarm.commands.endings import close_move, end_vm, note_unconfirmed_end
 from swarm.errors import Conflict, NotFound
-from swarm.records import DEFAULT_STOP_TIMEOUT, Platform, Port, Vm, VmSpec
+from swarm.records import Platform, Vm
+from swarm.specs import DEFAULT_STOP_TIMEOUT, Port, VmSpec
 from swarm.state import State
 
 

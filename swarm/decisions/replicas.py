@@ -79,7 +79,7 @@ def _keep_service(state: State, service: Service, watch: Stopwatch, now: float) 
         history = slots.get(slot, [])
         for vm in history[: -HISTORY_PER_SLOT - 1]:
             yield from _retire(vm, "its slot's history is full")
-        if not (state.is_slot_filled(service.id, slot) or may_still_run):
+        if not (state.occupants(service.id, slot) or may_still_run):
             yield from _fill(state, service, slot, history[-1] if history else None, now)
 
 

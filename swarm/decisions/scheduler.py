@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from swarm.commands.vms import AssignVm, ExplainPending
 from swarm.decisions import Decision
 from swarm.errors import Conflict
-from swarm.records import Node, Vm, VmSpec
+from swarm.records import Node, Vm
+from swarm.specs import VmSpec
 from swarm.state import State
 
 # Each obstacle as said of one node, and of several.

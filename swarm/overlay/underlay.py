@@ -67,15 +67,15 @@ def _source_address_towards(netlink: IPRoute, ip: str | None) -> LocalAddress | 
     return next((each for each in addresses if each.address == source), None)
 
 
-def _overlapping_route(netlink: IPRoute, subnet: IPv4Network) -> str | None:
+def _host_routes(netlink: IPRoute) -> list[IPv4Network]:
     ours = set(our_links().values())
-    for route in netlink.route("dump", family=socket.AF_INET):
-        is_ours = route["proto"] == names.ROUTE_PROTOCOL or route.get("oif") in ours
-        if not is_ours and route["dst_len"] >= _WIDEST_REAL_PREFIX:
-            destination = IPv4Network((route.get("dst"), route["dst_len"]))
-            if destination.overlaps(subnet):
-                return str(destination)
-    return None
+    return [
+        IPv4Network((route.get("dst"), route["dst_len"]))
+        for route in netlink.route("dump", family=socket.AF_INET)
+        if route["proto"] != names.ROUTE_PROTOCOL
+        and route.get("oif") not in ours
+        and route["dst_len"] >= _WIDEST_REAL_PREFIX
+    ]
 
 
 async def _ask(question: Callable[[IPRoute], T]) -> T:
@@ -100,10 +100,15 @@ async def source_address_towards(ip: str | None) -> LocalAddress | None:
     return await _ask(lambda netlink: _source_address_towards(netlink, target))
 
 
+async def host_routes() -> list[IPv4Network]:
+    """Their destinations, apart from default routes and the overlay's own."""
+    return await _ask(_host_routes)
+
+
 async def overlapping_route(cidr: str) -> str | None:
     """The destination of a host route that shares addresses with `cidr`."""
     try:
         subnet = IPv4Network(cidr)
     except ValueError:
         raise InvalidInput(f"{cidr!r} is not an IPv4 subnet; write it like 10.213.0.0/16") from None
-    return await _ask(lambda netlink: _overlapping_route(netlink, subnet))
+    return next((str(route) for route in await host_routes() if route.overlaps(subnet)), None)

@@ -137,6 +137,14 @@ static void on_boot(Request request, Slice contract) {
     wait_to_answer(request);
 }
 
+static void on_configure(Request request, Slice fields) {
+    Failure failure;
+    if (system_configure(fields, &failure))
+        done(request);
+    else
+        refuse_start(request, failure.exit_code, failure.text);
+}
+
 static void on_exec(Request request, Slice spec) {
     if (!process_find(request.process)) {
         if (process_find(WORKLOAD)->state != PROCESS_RUNNING) {
@@ -215,6 +223,9 @@ void requests_handle(Kind kind, Slice fields) {
         break;
     case KIND_BOOT:
         on_boot(request, fields);
+        break;
+    case KIND_CONFIGURE:
+        on_configure(request, fields);
         break;
     case KIND_EXEC:
         on_exec(request, fields);

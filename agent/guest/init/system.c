@@ -211,3 +211,7 @@ bool system_apply_contract(Slice contract, Failure *failure) {
             return false;
     return network_configure(contract, failure);
 }
+
+bool system_configure(Slice fields, Failure *failure) {
+    return network_configure(fields, failure);
+}

@@ -6,6 +6,8 @@
 /* All that comes before the contract. It leaves nothing that is particular to one VM. */
 void system_start(void);
 bool system_apply_contract(Slice contract, Failure *failure);
+/* Takes what the contract has no room for, before it, and changes of network, after it. */
+bool system_configure(Slice fields, Failure *failure);
 bool system_set_clock(uint64_t time_ns);
 bool network_configure(Slice contract, Failure *failure);
 

@@ -18,6 +18,7 @@ typedef enum {
     KIND_SIGNAL = 9,
     KIND_RELEASE = 10,
     KIND_SET_CLOCK = 11,
+    KIND_CONFIGURE = 12,
     KIND_DONE = 128,
     KIND_FAILED = 129,
 } Kind;
@@ -50,6 +51,18 @@ typedef enum {
     TAG_NETMASK = 25,
     TAG_GATEWAY = 26,
     TAG_ON_LINK = 27,
+    TAG_MOUNT = 28,
+    TAG_TYPE = 29,
+    TAG_SOURCE = 30,
+    TAG_READ_ONLY = 31,
+    TAG_SEED = 32,
+    TAG_SIZE = 33,
+    TAG_OWNER = 34,
+    TAG_GROUP = 35,
+    TAG_MODE = 36,
+    TAG_CARD = 37,
+    TAG_IN_MEMORY = 38,
+    TAG_IDLE = 39,
 } Tag;
 
 typedef enum { RECORD_STDOUT = 1, RECORD_STDERR = 2, RECORD_EXIT = 3 } RecordKind;

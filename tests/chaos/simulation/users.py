@@ -10,8 +10,9 @@ from swarm.commands.nodes import SetAvailability
 from swarm.commands.services import CreateService, RemoveService, ScaleService
 from swarm.commands.vms import CreateVm, RemoveVm, StopVm
 from swarm.errors import Conflict, NotFound, Unavailable
-from swarm.records import MoveLimits, VmSpec
+from swarm.records import MoveLimits
 from swarm.references import normalize_reference
+from swarm.specs import VmSpec
 
 IMAGE = normalize_reference("work")
 MAX_VMS, MAX_SERVICES, MAX_REPLICAS = 2, 2, 2

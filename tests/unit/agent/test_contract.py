@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.vms.contract import boot_contract, exec_process, stop_signal, workload_process
-from swarm.api import ExecRequest
+from agent.vms.contract import boot_contract
+from agent.vms.processes import exec_process, stop_signal, workload_process
+from swarm.api.streams import ExecRequest
 from swarm.images import ImageConfig
 from tests.unit.swarm.world import World, spec
 
@@ -60,11 +61,11 @@ def test_the_contract_gives_the_guest_its_place_in_the_network():
     ],
 )
 def test_the_stop_signal_is_read_as_docker_reads_it_and_is_sigterm_otherwise(text, number):
-    assert stop_signal(ImageConfig(stop_signal=text)) == number
+    assert stop_signal(ImageConfig(stop_signal=text), spec()) == number
 
 
 @given(
     st.sampled_from(["", "SIG", "RTMIN+", "RTMAX-"]), st.text() | st.integers().map(str) | st.just("9" * 5000)
 )
 def test_any_stop_signal_is_a_signal(start, rest):
-    assert 1 <= stop_signal(ImageConfig(stop_signal=start + rest)) <= 64
+    assert 1 <= stop_signal(ImageConfig(stop_signal=start + rest), spec()) <= 64

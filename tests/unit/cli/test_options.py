@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from cli.commands.service import parse_scale
 from cli.options import parse_bandwidth, parse_duration, parse_env, parse_memory, parse_port
 from swarm.errors import InvalidInput
-from swarm.records import Port
+from swarm.specs import Port
 
 parse_timeout = functools.partial(parse_duration, "--timeout", bare_unit="s")
 GOOD = {

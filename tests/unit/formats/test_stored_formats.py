@@ -73,7 +73,7 @@ def check_state(state, files):
     assert state.past_moves["done"].figures == MoveFigures(
         rounds=3, bytes=1 << 33, total_ms=900.5, downtime_ms=25.5
     )
-    assert (state.port_owners[5432], state.port_owners[8080]) == ("db", "lock")
+    assert (state.port_owners[5432, "tcp"], state.port_owners[8080, "tcp"]) == ("db", "lock")
 
 
 def test_every_command_has_a_stored_entry():

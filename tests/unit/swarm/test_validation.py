@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from swarm.errors import InvalidInput
-from swarm.records import MoveLimits, Port
+from swarm.records import MoveLimits
+from swarm.specs import Port
 from swarm.validation import (
     MAX_REPLICAS,
     check_move_limits,

@@ -16,8 +16,9 @@ from swarm.commands.vms import AssignVm, CreateVm, ReportVm
 from swarm.errors import Conflict
 from swarm.images import Blob, Image, ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
-from swarm.records import Cluster, NodeFacts, Platform, Port, VmSpec
+from swarm.records import Cluster, NodeFacts, Platform
 from swarm.references import normalize_reference
+from swarm.specs import Port, VmSpec
 
 PLATFORM = Platform(
     contract_version=1,

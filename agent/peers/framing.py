@@ -1,0 +1,8 @@
+from typing import Any
+
+from agent.peers.messages import NodeMessage
+from agent.peers.vm_calls import VmMessage
+from swarm.frames import Framing
+from swarm.link import Failure
+
+FRAMING: Framing[Any] = Framing("peer", NodeMessage | VmMessage | Failure, version=1, max_size=16 << 20)

@@ -1,0 +1,30 @@
+from dataclasses import dataclass
+from pathlib import Path
+
+from agent.config import Config
+from agent.guest import GuestKernel, prepare_kernel
+from agent.images.peers import ImageFetcher
+from agent.qemu import Vmm, detect_vmm
+from agent.vms.platform import offered_platform
+from swarm.overlay.network import Overlay
+from swarm.records import Platform
+
+
+@dataclass(frozen=True)
+class Host:
+    """What this node offers to its VMs."""
+
+    directory: Path
+    cache: Path
+    vmm: Vmm
+    kernel: GuestKernel
+    overlay: Overlay
+    images: ImageFetcher
+    platform: Platform
+
+
+async def open_host(config: Config, overlay: Overlay, images: ImageFetcher) -> Host:
+    kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
+    vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
+    platform = offered_platform(vmm, config.vm.hidden_cpu_features)
+    return Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images, platform)

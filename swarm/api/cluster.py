@@ -1,0 +1,69 @@
+import msgspec
+
+from swarm.api import Request
+
+
+class InitRequest(Request, frozen=True, kw_only=True):
+    advertise_address: str = ""
+
+
+class JoinRequest(Request, frozen=True, kw_only=True):
+    address: str
+    token: str
+    advertise_address: str = ""
+
+
+class LeaveRequest(Request, frozen=True, kw_only=True):
+    force: bool = False
+
+
+class SwarmUpdateRequest(Request, frozen=True, kw_only=True):
+    auto_rebalance: bool | None = None
+
+
+class Check(msgspec.Struct, frozen=True):
+    name: str
+    status: str  # ok, warning, failed
+    detail: str
+    remedy: str = ""
+
+
+class Info(msgspec.Struct, frozen=True):
+    version: str
+    node_id: str
+    name: str
+    cluster_id: str
+    swarm: bool
+
+
+class Invitation(msgspec.Struct, frozen=True):
+    token: str
+    address: str
+
+
+class SwarmView(msgspec.Struct, frozen=True):
+    id: str
+    auto_rebalance: bool
+
+
+class UnlockKey(Request, frozen=True, kw_only=True):
+    """GET /swarm/unlock-key answers with it, and POST /swarm/unlock takes it."""
+
+    key: str
+
+
+class Event(msgspec.Struct, frozen=True, kw_only=True):
+    """A line of GET /events?since=&until=, whose times are in seconds since the epoch.
+
+    Without `since` it begins now, and without `until` it never ends. If it breaks off, the last line is
+    a `Problem`.
+    """
+
+    time: str
+    type: str  # node, service, vm, network, volume, secret, config or image
+    action: str
+    id: str
+    name: str
+    reason: str = ""
+    node: str | None = None
+    service: str | None = None

@@ -13,6 +13,7 @@ from swarm.errors import UNCERTAIN, HostError, Unavailable
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import NoQuorum, Raft
 from swarm.state import State
+from swarm.tasks import Beacon
 
 _RETRY_PAUSE = 0.2
 # After a pass over the state, a follower of changes rests for this many times the CPU that it used.
@@ -28,7 +29,7 @@ class Store:
 
     def __init__(self) -> None:
         self._machine = ClusterMachine()
-        self._changed = asyncio.Event()
+        self._changed = Beacon()
         self.node_id = ""
         self.agent_answers: Callable[[str], Awaitable[bool]] = _assume_so
         self._has_caught_up = False
@@ -73,8 +74,7 @@ class Store:
 
     def notify(self) -> None:
         """Makes everyone who waits look again."""
-        self._changed.set()
-        self._changed = asyncio.Event()
+        self._changed.flash()
 
     async def until(self, condition: Callable[[], object]) -> None:
         while not condition():
@@ -89,7 +89,7 @@ class Store:
     async def changes(self, at_least_every: float) -> AsyncIterator[None]:
         """Yields at once, then after each burst of changes."""
         while True:
-            changed, before = self._changed, time.thread_time()
+            changed, before = self._changed.next_flash(), time.thread_time()
             yield
             await asyncio.sleep(min(at_least_every, (time.thread_time() - before) * _REST_FACTOR))
             with contextlib.suppress(TimeoutError):

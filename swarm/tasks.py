@@ -43,6 +43,24 @@ async def uninterrupted(work: Coroutine[Any, Any, T]) -> T:
         raise
 
 
+class Beacon:
+    """Wakes all who are waiting. Unlike an Event, it does not stay set."""
+
+    def __init__(self) -> None:
+        self._next = asyncio.Event()
+
+    def flash(self) -> None:
+        self._next.set()
+        self._next = asyncio.Event()
+
+    async def wait(self) -> None:
+        await self._next.wait()
+
+    def next_flash(self) -> asyncio.Event:
+        """Is set by the first flash from now on, whether or not anyone is waiting by then."""
+        return self._next
+
+
 class Background:
     """Tasks that fail alone: unlike in a TaskGroup, an error is logged and the others go on."""
 

@@ -23,6 +23,8 @@ class ImageConfig(msgspec.Struct, frozen=True):
     stop_signal: str = ""
     healthcheck: HealthCheck = HealthCheck()
     exposed_ports: tuple[str, ...] = ()  # such as 80/tcp
+    shell: tuple[str, ...] = ()  # runs a CMD-SHELL health check, in place of /bin/sh -c
+    labels: dict[str, str] = {}
 
     def command_for(self, workload: Workload) -> tuple[str, ...]:
         if workload.entrypoint is None:

@@ -1,6 +1,5 @@
 """The `ign` command: finds the subcommand, and turns every error into one line and an exit code."""
 
-import importlib
 import os
 import re
 import signal
@@ -8,6 +7,7 @@ import sys
 
 import click
 
+from cli.groups import Group
 from cli.output import complain
 from swarm.api import DEFAULT_SOCKET
 from swarm.errors import IgniteError
@@ -17,48 +17,51 @@ NOT_RUN = 125
 
 _MODULES = {
     "commit": "images",
+    "completion": "completion",
+    "config": "files",
     "cp": "cp",
     "doctor": "doctor",
+    "events": "events",
     "exec": "exec",
     "image": "images",
     "images": "images",
     "inspect": "inspect",
+    "kill": "vms",
     "lab": "lab",
     "load": "images",
     "login": "registry",
     "logout": "registry",
     "logs": "logs",
     "migrate": "migrate",
+    "network": "network",
     "node": "node",
-    "ps": "vms",
+    "pause": "vms",
+    "ps": "ps",
     "pull": "registry",
     "push": "registry",
+    "restart": "vms",
     "rm": "vms",
     "rmi": "images",
     "run": "run",
     "save": "images",
+    "secret": "files",
     "service": "service",
+    "start": "vms",
     "stats": "usage",
     "stop": "vms",
     "swarm": "swarm",
     "tag": "images",
     "top": "usage",
+    "unpause": "vms",
+    "volume": "volume",
+    "wait": "vms",
 }
 
 
-class _LazyGroup(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
-            return None
-        module = importlib.import_module(f"cli.commands.{_MODULES[cmd_name]}")
-        return next(c for c in vars(module).values() if isinstance(c, click.Command) and c.name == cmd_name)
-
-
 @click.group(
-    cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    cls=Group,
+    modules=_MODULES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.option(
     "-H", "--host", envvar="IGN_HOST", default=DEFAULT_SOCKET, help="The agent's socket [IGN_HOST]."
@@ -75,6 +78,15 @@ def ign(context: click.Context, host: str, request_id: str) -> None:
     context.obj = host, request_id
 
 
+def _explain(error: click.UsageError) -> str:
+    from cli.refusals import refusal
+
+    command = error.ctx.command_path if error.ctx else "ign"
+    if isinstance(error, click.NoSuchOption) and (reason := refusal(command, error.option_name)):
+        return reason
+    return f"{error.format_message().rstrip('.')}; see `{command} --help`"
+
+
 def _run() -> int:
     try:
         code = ign.main(prog_name="ign", standalone_mode=False)
@@ -83,8 +95,7 @@ def _run() -> int:
         click.echo(error.format_message())
         return 0
     except click.UsageError as error:
-        command = error.ctx.command_path if error.ctx else "ign"
-        complain(f"{error.format_message().rstrip('.')}; see `{command} --help`")
+        complain(_explain(error))
         return NOT_RUN
     except IgniteError as error:
         complain(str(error))

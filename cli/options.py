@@ -1,136 +1,89 @@
-"""The flags that `run` and `service create` share, and their parsers."""
+"""Joins the parsers of `cli.syntax` to click."""
 
-import math
-import os
-import re
 from collections.abc import Callable, Iterable
-from decimal import Decimal
-from typing import Any, TypeVar
+from itertools import chain
+from typing import Any
 
 import click
 
+from cli.syntax.quantities import parse_duration
+from cli.syntax.variables import parse_label, parse_variable
 from swarm.errors import InvalidInput
-from swarm.specs import Port, VmSpec
 
-F = TypeVar("F", bound=Callable[..., Any])
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # Options end at the image: what follows belongs to the workload's command.
 STOP_AT_ARGUMENT = {"allow_interspersed_args": False}
 
-_DEFAULTS = VmSpec(image="")
-_NUMBER = r"([0-9]{1,18}(?:\.[0-9]{1,9})?)"
-_MEMORY = re.compile(rf"{_NUMBER} ?(?:([kmgt])(?:i?b)?|(b))?", re.IGNORECASE | re.ASCII)
-_BANDWIDTH = re.compile(rf"{_NUMBER} ?([kmgt])?(?:(bit|(?-i:b)ps)|bps|i?b)?(?:/s)?", re.IGNORECASE | re.ASCII)
-_DURATION_PART = rf"{_NUMBER}(ms|s|m|h)"
-_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
-# Docker reads a bare number as bytes and refuses less than this, which leaves smaller ones free to mean MiB.
-_FEWEST_BYTES = 6 << 20
-_PORT = re.compile(r"([0-9]{1,5}):([0-9]{1,5})(?:/tcp)?", re.IGNORECASE)
+
+class Parsed(click.ParamType[Any]):
+    """A bad value is a usage error, whose exit code cannot be taken for the workload's."""
+
+    def __init__(self, metavar: str, parse: Callable[[str], object]) -> None:
+        self.name = metavar
+        self._parse = parse
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return self.name
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        if param is None or (ctx and ctx.resilient_parsing):
+            return None  # completion must not read files
+        try:
+            return self._parse(value)
+        except InvalidInput as error:
+            flag = next((name for name in param.opts if name.startswith("--")), "argument")
+            raise click.UsageError(f"invalid {flag} {value[:200]!r}: {error}", ctx) from None
 
 
-def parse_memory(text: str) -> int:
-    """In MiB, rounded up."""
-    match = _MEMORY.fullmatch(text.strip())
-    if match is None:
-        raise InvalidInput(f"invalid --memory {text!r}: write a size such as 512m or 2g")
-    number, unit = Decimal(match[1]), (match[2] or match[3] or "").lower()
-    if not unit:
-        unit = "m" if number < _FEWEST_BYTES else "b"
-    return -(-int(number * 1024 ** "bkmgt".index(unit)) // (1 << 20))
+DURATION = Parsed("TIME", parse_duration)
 
 
-def parse_bandwidth(text: str) -> int:
-    """In bytes a second, rounded up, since 0 means no limit. As is customary, Mbps is bits and MBps bytes."""
-    match = _BANDWIDTH.fullmatch(text.strip())
-    if match is None:
-        raise InvalidInput(
-            f"invalid --bandwidth {text!r}: write bytes a second, such as 50m, or bits, as 100mbit"
-        )
-    power = " kmgt".index((match[2] or " ").lower())
-    unit: Decimal = Decimal(1000) ** power / 8 if match[3] else Decimal(1024) ** power
-    return math.ceil(Decimal(match[1]) * unit)
+def together(*options: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
 
 
-def parse_duration(flag: str, text: str, bare_unit: str) -> float:
-    """In seconds, from Docker's form: 300ms, 1m30s. A bare number is in `bare_unit`."""
-    text = text.strip()
-    whole = text + bare_unit if re.fullmatch(_NUMBER, text) else text
-    if not re.fullmatch(f"(?:{_DURATION_PART}){{1,4}}", whole):
-        raise InvalidInput(f"invalid {flag} {text!r}: write a time such as 300ms, 90s or 1m30s")
-    return sum(float(number) * _SECONDS[unit] for number, unit in re.findall(_DURATION_PART, whole))
+def flattened(lists: Iterable[Iterable[Any]]) -> tuple[Any, ...]:
+    return tuple(chain.from_iterable(lists))
 
 
-def parse_port(text: str) -> Port:
-    match = _PORT.fullmatch(text.strip())
-    if match is None:
-        raise InvalidInput(
-            f"invalid --publish {text!r}: write PUBLISHED:TARGET for a TCP port, such as 8080:80"
-        )
-    return Port(published=int(match[1]), target=int(match[2]))
-
-
-def parse_env(entries: Iterable[str]) -> tuple[str, ...]:
-    """As in Docker, a bare NAME passes on this shell's value, if it has one."""
-    return tuple(
-        entry if "=" in entry else f"{entry}={os.environ[entry]}"
-        for entry in entries
-        if "=" in entry or entry in os.environ
+def labels_option(*names: str, help: str = "Set a label.") -> Decorator:
+    return click.option(
+        *names,
+        "labels",
+        multiple=True,
+        type=Parsed("KEY=VALUE", parse_label),
+        callback=lambda _context, _option, pairs: dict(pairs),
+        help=help,
     )
 
 
-def _parsed_by(parse: Callable[[Any], object]) -> Callable[[click.Context, click.Parameter, Any], object]:
-    """A bad value is a usage error, whose exit code cannot be taken for the workload's."""
+def always_so(*names: str, help: str) -> Decorator:
+    """A switch of Docker's that asks for what always happens here."""
+    return click.option(*names, is_flag=True, expose_value=False, help=f"Always so: {help}")
 
-    def callback(context: click.Context, _option: click.Parameter, value: Any) -> object:
-        try:
-            return parse(value)
-        except InvalidInput as error:
-            raise click.UsageError(str(error), context) from None
 
-    return callback
+def only_value(*names: str, value: str, why: str) -> Decorator:
+    """A flag of Docker's that has one possible value here."""
+
+    def check(text: str) -> None:
+        if text not in (value, f"{value}=true"):
+            raise InvalidInput(f"{why}; write {value}, or leave the flag out")
+
+    kind = Parsed(value, check)
+    return click.option(*names, type=kind, multiple=True, expose_value=False, help=f"Always so: {why}.")
 
 
 env_option = click.option(
     "-e",
     "--env",
     multiple=True,
-    metavar="NAME=VALUE",
-    callback=_parsed_by(parse_env),
+    type=Parsed("NAME=VALUE", parse_variable),
+    callback=lambda _context, _option, lists: flattened(lists),
     help="Set an environment variable.",
 )
-
-_WORKLOAD_OPTIONS = (
-    click.option("--name", default="", help="Its name, also in the guests' DNS."),
-    click.option(
-        "--vcpu", "vcpus", type=int, default=_DEFAULTS.vcpus, show_default=True, help="Virtual CPUs."
-    ),
-    click.option(
-        "-m",
-        "--memory",
-        "memory_mib",
-        default=f"{_DEFAULTS.memory_mib}m",
-        show_default=True,
-        metavar="SIZE",
-        callback=_parsed_by(parse_memory),
-        help="Memory, such as 256m or 2g.",
-    ),
-    env_option,
-    click.option(
-        "-p",
-        "--publish",
-        "ports",
-        multiple=True,
-        metavar="PUBLISHED:TARGET",
-        callback=_parsed_by(lambda texts: tuple(map(parse_port, texts))),
-        help="Publish a TCP port on every node.",
-    ),
-    click.argument("image"),
-    click.argument("command", nargs=-1, type=click.UNPROCESSED),
-)
-
-
-def workload_options(command: F) -> F:
-    """Their names are the fields of `WorkloadRequest`."""
-    for option in reversed(_WORKLOAD_OPTIONS):
-        command = option(command)
-    return command

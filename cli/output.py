@@ -8,7 +8,7 @@ from typing import TypeVar
 import click
 import msgspec
 
-from swarm.errors import IgniteError
+from swarm.errors import IgniteError, NotFound
 from swarm.specs import Port
 
 R = TypeVar("R")
@@ -16,9 +16,24 @@ R = TypeVar("R")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only ids.")
 
+_WHOLE_IDS = "ign.whole_ids"
+
+
+def listing_options(command: Callable[..., None]) -> Callable[..., None]:
+    """--quiet, --json, and --no-trunc, which `shown_id` obeys."""
+    no_trunc = click.option(
+        "--no-trunc",
+        is_flag=True,
+        expose_value=False,
+        callback=lambda context, _option, given: context.meta.update({_WHOLE_IDS: given}),
+        help="Print whole ids.",
+    )
+    return quiet_option(no_trunc(json_option(command)))
+
+
 _STYLES = {
-    **dict.fromkeys(("running", "ready", "ok"), "green"),
-    **dict.fromkeys(("pending", "starting", "stopping", "warning"), "yellow"),
+    **dict.fromkeys(("running", "ready", "ok", "available"), "green"),
+    **dict.fromkeys(("pending", "starting", "stopping", "restarting", "paused", "warning"), "yellow"),
     **dict.fromkeys(("down", "failed", "lost", "unreachable"), "red"),
     "leader": "bold",
 }
@@ -52,7 +67,7 @@ def print_listing(
     if as_json:
         print_json(rows)
     elif quiet:
-        for identifier in dict.fromkeys(map(columns["ID"], rows)):
+        for identifier in dict.fromkeys(map(columns.get("ID") or columns["NAME"], rows)):
             print(identifier)
     else:
         print_table(rows, columns)
@@ -82,22 +97,30 @@ def _draw_table(headings: list[str], cells: list[list[str]]) -> None:
     Console().print(table)
 
 
-def for_each(names: Sequence[str], act: Callable[[str], None]) -> None:
+def for_each(
+    names: Sequence[str], act: Callable[[str], None], *, echo: bool = True, missing_ok: bool = False
+) -> None:
     """As Docker does: goes on after a failure, prints each name that worked, and fails at the end."""
     failed = False
     for name in names:
         try:
             act(name)
-            print(printable(name))
+            if echo:
+                print(printable(name), flush=True)
         except IgniteError as error:
-            complain(str(error))
-            failed = True
+            if not (missing_ok and isinstance(error, NotFound)):
+                complain(str(error))
+                failed = True
     if failed:
         raise click.exceptions.Exit(1)
 
 
 def short_id(identifier: str) -> str:
     return identifier.removeprefix("sha256:")[:12]
+
+
+def shown_id(identifier: str) -> str:
+    return identifier if click.get_current_context().meta.get(_WHOLE_IDS) else short_id(identifier)
 
 
 def size(count: float) -> str:
@@ -119,4 +142,23 @@ def age(timestamp: str | None) -> str:
 
 
 def port_list(ports: Iterable[Port]) -> str:
-    return ", ".join(f"*:{port.published}->{port.target}/{port.protocol}" for port in ports)
+    """Ports that follow one another are shown as a range."""
+    runs: list[tuple[Port, int]] = []
+    for port in sorted(ports, key=lambda port: (port.protocol, port.mode, port.published)):
+        if runs and port == _shifted(*runs[-1]):
+            runs[-1] = runs[-1][0], runs[-1][1] + 1
+        else:
+            runs.append((port, 1))
+    return ", ".join(
+        f"{'host' if port.mode == 'host' else '*'}:{_span(port.published, count)}"
+        f"->{_span(port.target, count)}/{port.protocol}"
+        for port, count in runs
+    )
+
+
+def _shifted(port: Port, distance: int) -> Port:
+    return msgspec.structs.replace(port, published=port.published + distance, target=port.target + distance)
+
+
+def _span(first: int, count: int) -> str:
+    return str(first) if count == 1 else f"{first}-{first + count - 1}"

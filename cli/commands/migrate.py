@@ -2,9 +2,12 @@ import signal
 
 import click
 import msgspec
+from click.shell_completion import CompletionItem
 
 from cli.client import Client, agent, error_of, segment
-from cli.options import parse_bandwidth, parse_duration
+from cli.completion import complete_nodes, complete_running_vms, names_argument
+from cli.groups import Group
+from cli.options import DURATION, Parsed
 from cli.output import (
     age,
     complain,
@@ -17,6 +20,7 @@ from cli.output import (
     size,
 )
 from cli.progress import MAX_LINES, live_lines
+from cli.syntax.quantities import parse_bandwidth, parse_duration
 from swarm.api import Problem
 from swarm.api.moves import MoveEnded, MoveRequest, MoveView
 from swarm.errors import Conflict, IgniteError
@@ -34,10 +38,14 @@ _PHASES = {
 }
 
 
-class _VmByDefault(click.Group):
+class _VmByDefault(Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         names_a_command = args and (args[0] in self.commands or args[0] in ctx.help_option_names)
         return super().parse_args(ctx, args if names_a_command or not args else ["vm", *args])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        vms = self.commands["vm"].params[0].shell_complete(ctx, incomplete)
+        return [*vms, *super().shell_complete(ctx, incomplete)]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         self.commands["vm"].format_options(ctx, formatter)
@@ -101,36 +109,45 @@ def _cancel(client: Client, move: str) -> None:
 
 
 @migrate.command("vm")
-@click.argument("vm")
-@click.option("--to", default="", metavar="NODE", help="Where to. Without it, the scheduler chooses.")
+@click.argument("vm", shell_complete=complete_running_vms)
+@click.option(
+    "--to",
+    default="",
+    metavar="NODE",
+    shell_complete=complete_nodes,
+    help="Where to. Without it, the scheduler chooses.",
+)
 @click.option(
     "--max-downtime",
     default=f"{_LIMITS.max_downtime_ms}ms",
     show_default=True,
-    metavar="TIME",
+    type=Parsed("TIME", lambda text: round(parse_duration(text, "ms") * 1000)),
     help="The longest that the last round may take. A guest that needs more is throttled.",
 )
-@click.option("--bandwidth", default="0", metavar="RATE", help="Such as 50m (bytes a second) or 100mbit.")
+@click.option(
+    "--bandwidth",
+    default="0",
+    type=Parsed("RATE", parse_bandwidth),
+    help="Such as 50m (bytes a second) or 100mbit.",
+)
 @click.option(
     "--timeout",
     default=f"{_LIMITS.timeout:g}s",
     show_default=True,
-    metavar="TIME",
+    type=DURATION,
     help="Give up after copying for this long, and leave the VM where it is.",
 )
 @click.option("-d", "--detach", is_flag=True, help="Print the move's id, and do not wait.")
 @json_option
 def move_vm(
-    vm: str, to: str, max_downtime: str, bandwidth: str, timeout: str, detach: bool, as_json: bool
+    vm: str, to: str, max_downtime: int, bandwidth: int, timeout: float, detach: bool, as_json: bool
 ) -> None:
-    """Move a running VM. Ctrl-C calls the move off, unless it has been committed."""
-    request = MoveRequest(
-        vm=vm,
-        to=to,
-        max_downtime_ms=round(parse_duration("--max-downtime", max_downtime, "ms") * 1000),
-        bandwidth=parse_bandwidth(bandwidth),
-        timeout=parse_duration("--timeout", timeout, "s"),
-    )
+    """Move a running VM. Ctrl-C calls the move off, unless it has been committed.
+
+    \b
+    ign migrate vm db --to n2 --max-downtime 50ms
+    """
+    request = MoveRequest(vm=vm, to=to, max_downtime_ms=max_downtime, bandwidth=bandwidth, timeout=timeout)
     client, interrupts = agent(), {signal.SIGINT, signal.SIGTERM}
     # Held back until there is a move to cancel.
     signal.pthread_sigmask(signal.SIG_BLOCK, interrupts)
@@ -159,7 +176,11 @@ def move_vm(
 @quiet_option
 @json_option
 def list_moves(quiet: bool, as_json: bool) -> None:
-    """List moves, newest first: those under way, and the last 1,000 that ended."""
+    """List moves, newest first: those under way, and the last 1,000 that ended.
+
+    \b
+    ign migrate ls
+    """
     print_listing(
         agent().get("/moves", list[MoveView]),
         as_json,
@@ -180,8 +201,12 @@ def list_moves(quiet: bool, as_json: bool) -> None:
 
 
 @migrate.command()
-@click.argument("names", nargs=-1, required=True, metavar="VM|MOVE...")
+@names_argument("VM|MOVE", complete_running_vms)
 def cancel(names: tuple[str, ...]) -> None:
-    """Call moves off. Each VM carries on where it is."""
+    """Call moves off. Each VM carries on where it is.
+
+    \b
+    ign migrate cancel db
+    """
     client = agent()
     for_each(names, lambda name: _cancel(client, name))

@@ -1,116 +1,102 @@
-import re
-from typing import Any
-
 import click
 
 from cli.client import agent, segment
-from cli.commands.vms import describe_state
-from cli.convergence import await_convergence
-from cli.options import STOP_AT_ARGUMENT, workload_options
-from cli.output import age, for_each, json_option, port_list, print_listing, quiet_option, short_id
-from swarm.api.services import ScaleRequest, ServiceRequest, ServiceView
+from cli.commands.inspect import pretty_option, print_records
+from cli.commands.ps import VM_FILTERS, describe_state
+from cli.completion import complete_services, names_argument
+from cli.filters import COMMON, Filter, field_is, filter_option, has_label
+from cli.groups import Group
+from cli.output import age, for_each, json_option, listing_options, port_list, print_listing, shown_id
+from swarm.api.services import ServiceView
 from swarm.api.vms import VmView
-from swarm.errors import InvalidInput
-from swarm.validation import MAX_REPLICAS, check_range
 
-_detach_option = click.option("-d", "--detach", is_flag=True, help="Do not wait for the replicas.")
+_services_argument = names_argument("SERVICE", complete_services)
 
 
-@click.group()
+@click.group(cls=Group, modules=dict.fromkeys(("create", "update", "rollback", "scale"), "service_changes"))
 def service() -> None:
     """Keep replicas of an image running across the swarm."""
 
 
-@service.command(context_settings=STOP_AT_ARGUMENT)
-@_detach_option
-@click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
-@click.option("--replicas", type=int, default=1, show_default=True, help="How many VMs to keep running.")
-@click.option("--singleton", is_flag=True, help="Never run two copies at once, even in a partition.")
-@workload_options
-def create(detach: bool, quiet: bool, **request: Any) -> None:
-    """Create a service, and wait until its replicas run.
+@service.command("ls")
+@filter_option(
+    {
+        **COMMON,
+        "label": lambda service, label: has_label(service.policy.labels, label),
+        "mode": field_is("mode"),
+    }
+)
+@listing_options
+def list_services(matches: Filter, quiet: bool, as_json: bool) -> None:
+    """List the services.
 
     \b
-    ign service create --name web --replicas 3 -p 8080:80 nginx
+    ign service ls --filter label=tier=front
     """
-    client = agent()
-    created = client.post("/services", ServiceRequest(**request), ServiceView)
-    print(created.id, flush=True)
-    if not detach:
-        await_convergence(client, created, quiet=quiet)
-
-
-def parse_scale(text: str) -> tuple[str, int]:
-    match = re.fullmatch(r"([^=]+)=([0-9]{1,9})", text)
-    if match is None:
-        raise InvalidInput(f"invalid scale {text!r}: write SERVICE=REPLICAS, such as web=3")
-    check_range("the number of replicas", int(match[2]), 0, MAX_REPLICAS)
-    return match[1], int(match[2])
-
-
-@service.command()
-@_detach_option
-@click.argument("targets", nargs=-1, required=True, metavar="SERVICE=REPLICAS...")
-def scale(detach: bool, targets: tuple[str, ...]) -> None:
-    """Change how many replicas services have, and wait until they do."""
-    client = agent()
-    # Every name is looked up first, so that a mistake in one changes none.
-    wanted = [
-        (client.get(f"/services/{segment(name)}", ServiceView), n) for name, n in map(parse_scale, targets)
-    ]
-    for target, replicas in wanted:
-        client.send("POST", f"/services/{target.id}/scale", ScaleRequest(replicas=replicas))
-        print(f"{target.name} scaled to {replicas}", flush=True)
-    if not detach:
-        for target, _ in wanted:
-            await_convergence(client, target, quiet=False)
-
-
-@service.command("ls")
-@quiet_option
-@json_option
-def list_services(quiet: bool, as_json: bool) -> None:
-    """List the services."""
     print_listing(
-        agent().get("/services", list[ServiceView]),
+        list(filter(matches, agent().get("/services", list[ServiceView]))),
         as_json,
         quiet,
         {
-            "ID": lambda service: short_id(service.id),
+            "ID": lambda service: shown_id(service.id),
             "NAME": lambda service: service.name,
             "REPLICAS": lambda service: f"{service.running}/{service.replicas}",
             "IMAGE": lambda service: service.image,
+            "MODE": lambda service: service.mode,
             "PORTS": lambda service: port_list(service.ports),
         },
     )
 
 
 @service.command("ps")
-@quiet_option
-@json_option
-@click.argument("names", nargs=-1, required=True, metavar="SERVICE...")
-def list_replicas(quiet: bool, as_json: bool, names: tuple[str, ...]) -> None:
-    """List services' replicas, each followed by its latest predecessors."""
+@filter_option(VM_FILTERS)
+@listing_options
+@_services_argument
+def list_replicas(matches: Filter, quiet: bool, as_json: bool, names: tuple[str, ...]) -> None:
+    """List services' replicas, each followed by its latest predecessors.
+
+    \b
+    ign service ps web --filter desired-state=running
+    """
     client = agent()
+    vms = [vm for name in names for vm in client.get(f"/services/{segment(name)}/vms", list[VmView])]
     print_listing(
-        [vm for name in names for vm in client.get(f"/services/{segment(name)}/vms", list[VmView])],
+        list(filter(matches, vms)),
         as_json,
         quiet,
         {
-            "ID": lambda vm: short_id(vm.id),
+            "ID": lambda vm: shown_id(vm.id),
             "NAME": lambda vm: vm.name,
             "NODE": lambda vm: vm.node,
             "STATE": describe_state,
             "IP": lambda vm: vm.ip,
             "CREATED": lambda vm: age(vm.created),
+            "IMAGE": lambda vm: vm.image,
             "REASON": lambda vm: vm.reason,
         },
     )
 
 
+@service.command()
+@pretty_option
+@json_option
+@_services_argument
+def inspect(pretty: bool, as_json: bool, names: tuple[str, ...]) -> None:
+    """Show services in full, as a JSON array.
+
+    \b
+    ign service inspect --pretty web
+    """
+    print_records(names, ["service"], pretty=pretty and not as_json)
+
+
 @service.command("rm")
-@click.argument("names", nargs=-1, required=True, metavar="SERVICE...")
+@_services_argument
 def remove(names: tuple[str, ...]) -> None:
-    """Remove services. Their replicas stop in the background."""
+    """Remove services. Their replicas stop in the background.
+
+    \b
+    ign service rm web
+    """
     client = agent()
     for_each(names, lambda name: client.send("DELETE", f"/services/{segment(name)}"))

@@ -1,0 +1,1 @@
+"""The flags that describe a workload. `run`, `service create` and `service update` share them."""

@@ -1,5 +1,7 @@
 """Names for shell completion. Without an agent there are none, and no complaint."""
 
+import contextlib
+import io
 from collections.abc import Callable
 
 import click
@@ -24,7 +26,9 @@ def completer(*routes: str) -> Completer:
         try:
             client = Client(context.find_root().params.get("host") or DEFAULT_SOCKET)
             for route in routes:
-                with client.request("GET", route, timeout=ANSWER_SECONDS) as response:
+                with (
+ contextlib.redirect_stderr(io.StringIO()),  # a warning would land in the line being typed
+ client.request("GET", route, timeout=ANSWER_SECONDS) as response):
                     names.update(record.name for record in response.json(list[_Named]) if record.name)
         except IgniteError:
             return []

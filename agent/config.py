@@ -1,7 +1,5 @@
 """The agent's configuration: a TOML file, overridden by flags."""
 
-import codecs
-import re
 import socket
 import tomllib
 from collections.abc import Mapping
@@ -13,6 +11,8 @@ import msgspec
 
 from swarm.api import DEFAULT_JOIN_PORT, DEFAULT_SOCKET
 from swarm.errors import InvalidInput
+from swarm.references import normalize_registry
+from swarm.text import decode_text
 from swarm.validation import check_name
 
 DEFAULT_PATH = Path("/etc/ignite/ignited.toml")
@@ -47,6 +47,11 @@ class SwarmConfig(_Section, frozen=True, kw_only=True):
     node_timeout: Annotated[float, msgspec.Meta(ge=3, le=3600)] = 4.0
 
 
+class RegistryConfig(_Section, frozen=True, kw_only=True):
+    ca_file: Path | None = None
+    plain_http: bool = False
+
+
 class Config(_Section, frozen=True, kw_only=True):
     name: str = msgspec.field(default_factory=socket.gethostname)
     data_dir: Path = Path("/var/lib/ignite")
@@ -56,22 +61,7 @@ class Config(_Section, frozen=True, kw_only=True):
     network: NetworkConfig = NetworkConfig()
     vm: VmConfig = VmConfig()
     swarm: SwarmConfig = SwarmConfig()
-
-
-def _decode_text(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return re.sub(r"\r+\n?", "\n", content.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InvalidInput(f"line {line} is not valid {error.encoding}; save the file as UTF-8") from None
+    registries: dict[str, RegistryConfig] = {}
 
 
 def _to_path(kind: type, value: Any) -> Path:
@@ -106,12 +96,17 @@ def _check(config: Config) -> None:
             raise InvalidInput(
                 f"network.resolvers holds {resolver!r}, which is not an IPv4 address"
             ) from None
+    for registry in config.registries:
+        try:
+            normalize_registry(registry)
+        except InvalidInput as error:
+            raise InvalidInput(f"registries holds {registry[:100]!r}: {error}") from None
 
 
 def parse_config(content: bytes, flags: Mapping[str, object]) -> Config:
     """`flags` maps keys such as "network.join_port" to values; None means that the flag was not given."""
     try:
-        table = tomllib.loads(_decode_text(content))
+        table = tomllib.loads(decode_text(content))
     except (ValueError, RecursionError) as error:
         raise InvalidInput(f"not valid TOML: {error}") from None
     for key, value in flags.items():

@@ -1,12 +1,16 @@
 """Image names, by Docker's rules: [registry[:port]/]path[:tag][@digest]."""
 
 import re
+from typing import NamedTuple
 
 from swarm.errors import InvalidInput
 
+DEFAULT_REGISTRY = "docker.io"
+
 _MAX_REPOSITORY_LENGTH = 255
-_DEFAULT_REGISTRY = "docker.io"
-_DEFAULT_REGISTRY_ALIASES = (_DEFAULT_REGISTRY, "index.docker.io")
+_INDEX = f"index.{DEFAULT_REGISTRY}"
+_DEFAULT_REGISTRY_HOST = f"registry-1.{DEFAULT_REGISTRY}"
+_DEFAULT_REGISTRY_ALIASES = (DEFAULT_REGISTRY, _INDEX)
 _OFFICIAL_NAMESPACE = "library/"
 
 _LABEL = r"[a-zA-Z0-9](?:[a-zA-Z0-9-]*[a-zA-Z0-9])?"
@@ -18,7 +22,7 @@ _IMAGE_ID = re.compile(r"(?:sha256:)?[0-9a-f]{64}")
 
 
 def normalize_reference(text: str) -> str:
-    """The one spelling under which a name is stored: "docker.io/library/alpine" is "alpine:latest".
+    """The one spelling under which a name is stored: "library/alpine" is "alpine:latest".
 
     As in Docker, a digest overrules a tag: "alpine:3@sha256:..." is "alpine@sha256:...".
     """
@@ -35,9 +39,7 @@ def normalize_reference(text: str) -> str:
     repository, tag = _split_tag(name)
     if tag is not None and not _TAG.fullmatch(tag):
         raise invalid("a tag is 1 to 128 letters, digits, '_', '.' or '-', and starts with none of '.-'")
-    registry, path = _split_registry(repository)
-    if registry == _DEFAULT_REGISTRY and "/" not in path:
-        path = _OFFICIAL_NAMESPACE + path
+    registry, path = _in_full(repository)
     if len(f"{registry}/{path}") > _MAX_REPOSITORY_LENGTH:
         raise invalid(f"with its registry, a repository has at most {_MAX_REPOSITORY_LENGTH} characters")
     if not _REGISTRY.fullmatch(registry):
@@ -55,6 +57,50 @@ def split_reference(normalized: str) -> tuple[str, str]:
     return repository, tag
 
 
+def is_digest(text: str) -> bool:
+    return _DIGEST.fullmatch(text) is not None
+
+
+def is_tag(normalized: str) -> bool:
+    return "@" not in normalized
+
+
+class Location(NamedTuple):
+    """Where a name leads."""
+
+    registry: str
+    path: str
+    version: str  # a tag or a digest
+
+
+def locate(normalized: str) -> Location:
+    repository, version = split_reference(normalized)
+    return Location(*_in_full(repository), version)
+
+
+def normalize_registry(text: str) -> str:
+    """From a host, or from a URL as older entries in Docker's config.json are."""
+    host = re.sub(r"^https?://", "", text).partition("/")[0]
+    if not _REGISTRY.fullmatch(host):
+        raise InvalidInput("a registry is a host name or an address, with an optional port; write only that")
+    host = host.lower()
+    return DEFAULT_REGISTRY if host in (_INDEX, _DEFAULT_REGISTRY_HOST) else host
+
+
+def registry_host(registry: str) -> str:
+    return _DEFAULT_REGISTRY_HOST if registry == DEFAULT_REGISTRY else registry
+
+
+def login_server(registry: str) -> str:
+    """The name under which Docker files a registry's credentials."""
+    return f"https://{_INDEX}/v1/" if registry == DEFAULT_REGISTRY else registry
+
+
+def _in_full(repository: str) -> tuple[str, str]:
+    registry, path = _split_registry(repository)
+    return registry, _OFFICIAL_NAMESPACE + path if registry == DEFAULT_REGISTRY and "/" not in path else path
+
+
 def _split_tag(name: str) -> tuple[str, str | None]:
     repository, colon, tag = name.rpartition(":")
     # A colon before a slash belongs to the registry's port.
@@ -64,14 +110,14 @@ def _split_tag(name: str) -> tuple[str, str | None]:
 def _split_registry(repository: str) -> tuple[str, str]:
     first, slash, rest = repository.partition("/")
     if slash and ("." in first or ":" in first or first == "localhost" or first != first.lower()):
-        return (_DEFAULT_REGISTRY if first in _DEFAULT_REGISTRY_ALIASES else first), rest
-    return _DEFAULT_REGISTRY, repository
+        return (DEFAULT_REGISTRY if first in _DEFAULT_REGISTRY_ALIASES else first), rest
+    return DEFAULT_REGISTRY, repository
 
 
 def _familiar(registry: str, path: str) -> str:
-    if registry == _DEFAULT_REGISTRY:
+    if registry == DEFAULT_REGISTRY:
         short = path.removeprefix(_OFFICIAL_NAMESPACE) if path.count("/") == 1 else path
-        # "docker.io/a.b/c" keeps its registry, or "a.b" would be read as one.
+        # The path "a.b/c" keeps its registry, or "a.b" would be read as one.
         if _split_registry(short) == (registry, short):
             return short
     return f"{registry}/{path}"

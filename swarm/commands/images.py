@@ -1,4 +1,5 @@
 from swarm.commands.base import Command
+from swarm.errors import Conflict, NotFound
 from swarm.images import Image
 from swarm.records import StoredImage
 from swarm.state import State
@@ -17,4 +18,58 @@ class AddImage(Command, frozen=True, kw_only=True):
             state.tags[name] = self.image.digest
 
 
-ImageCommand = AddImage
+class TagImage(Command, frozen=True, kw_only=True):
+    digest: str
+    names: tuple[str, ...]
+
+    def apply(self, state: State, now: float) -> None:
+        existing_image(state, self.digest)
+        for name in self.names:
+            state.tags[name] = self.digest
+
+
+class RemoveImage(Command, frozen=True, kw_only=True):
+    """Takes these names off the image and, unless `only_names`, drops it. Each node then frees its blobs."""
+
+    digest: str
+    names: tuple[str, ...]
+    only_names: bool = False
+
+    def apply(self, state: State, now: float) -> None:
+        existing_image(state, self.digest)
+        present = names_of(state, self.digest)
+        if not self.only_names:
+            if users := image_users(state).get(self.digest):
+                raise Conflict(f"the image is used by {users[0]}; remove that first")
+            if new := [name for name in present if name not in self.names]:
+                raise Conflict(f"the image has just been named {new[0]}; try again")
+            del state.images[self.digest]
+        for name in present:
+            if name in self.names:
+                del state.tags[name]
+
+
+def existing_image(state: State, digest: str) -> StoredImage:
+    if digest not in state.images:
+        raise NotFound("the image has just been removed; `ign images` lists the others")
+    return state.images[digest]
+
+
+def names_of(state: State, digest: str) -> list[str]:
+    return sorted(name for name, named in state.tags.items() if named == digest)
+
+
+def image_users(state: State) -> dict[str, list[str]]:
+    """By the image's digest, in words. A VM that has ended counts, since it can be started again."""
+    users: dict[str, list[str]] = {}
+    for service in state.services.values():
+        users.setdefault(service.spec.image_digest, []).append(f"service {service.name}")
+        if service.previous and service.previous.spec.image_digest != service.spec.image_digest:
+            rollback = f"service {service.name}, for a rollback"
+            users.setdefault(service.previous.spec.image_digest, []).append(rollback)
+    for vm in state.vms.values():
+        users.setdefault(vm.spec.image_digest, []).append(f"VM {vm.name}")
+    return users
+
+
+ImageCommand = AddImage | TagImage | RemoveImage

@@ -10,13 +10,17 @@ import signal
 from collections.abc import Iterator
 from pathlib import Path
 
+from agent.api.events import EventRoutes
+from agent.api.files import FileRoutes, UnlockRoutes
 from agent.api.inside import routes_into_vms
 from agent.api.moves import MoveRoutes
+from agent.api.networks import NetworkRoutes
 from agent.api.nodes import NodeRoutes
 from agent.api.server import check_socket_is_free, serving
 from agent.api.services import ServiceRoutes
 from agent.api.swarm import SwarmRoutes
 from agent.api.vms import VmRoutes
+from agent.api.volumes import VolumeRoutes
 from agent.config import Config
 from agent.dataplane import Dataplane
 from agent.doctor import check_privileges, examine_host
@@ -28,10 +32,12 @@ from agent.membership.ports import Ports
 from agent.membership.seat import Seat
 from agent.membership.upkeep import Upkeep
 from agent.peers.client import Peers
+from agent.peers.everyone import Everyone
 from agent.peers.framing import FRAMING
 from agent.peers.listener import Conversations
 from agent.peers.owners import Owners
 from agent.peers.server import PeerServer
+from agent.vault import Vault
 from agent.vms.host import open_host
 from agent.vms.moves import Moves
 from agent.vms.supervisor import Supervisor
@@ -69,10 +75,11 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     peers = Peers(store, dataplane)
     owners = Owners(store, peers)
     images = Images(config, store, blobs, peers, owners)
-    host = await open_host(config, overlay, images.fetcher)
+    vault, everyone = Vault(store, identity), Everyone(store, peers)
+    host = await open_host(config, overlay, images.fetcher, vault.open_secret, everyone.await_forwarding)
     supervisor = Supervisor(store, host)
     moves = Moves(store, peers, supervisor)
-    calls = Conversations(FRAMING, PeerServer(store, blobs, supervisor, moves).converse)
+    calls = Conversations(FRAMING, PeerServer(store, blobs, supervisor, moves, dataplane).converse)
     arrivals = Conversations(teleport_messages.FRAMING, moves.receive)
     peers.serve_locally, store.agent_answers = calls.serve, peers.agent_answers
     leader = Leader(store, peers.machine_answers, config.swarm.node_timeout)
@@ -85,6 +92,12 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         *images.routes(),
         *ServiceRoutes(store).routes(),
         *VmRoutes(store, owners).routes(),
+        *NetworkRoutes(store, everyone, owners).routes(),
+        *VolumeRoutes(store).routes(),
+        *FileRoutes("secret", store, vault).routes(),
+        *FileRoutes("config", store, vault).routes(),
+        *UnlockRoutes(store, vault).routes(),
+        *EventRoutes(store).routes(),
         *routes_into_vms(store, owners),
     ]
 
@@ -108,6 +121,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         leader.run(),
         moves.run(),
         images.run(),
+        vault.run(),
         Upkeep(seat, host.platform).run(),
     )
 

@@ -74,7 +74,7 @@ class Leader:
 
     async def _carry_out(self, decision: Decision) -> bool:
         try:
-            await self._store.write(decision.command)
+            await self._store.write(decision.command, reason=decision.reason)
         except IgniteError as error:
             log.warning("gave up %s: %s", decision.reason, error)
             return False

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from swarm.errors import InvalidInput, NotFound
-from swarm.records import Node, Service, StoredImage, Vm
+from swarm.records import FileKind, Network, Node, Service, StoredFile, StoredImage, Vm, Volume
 from swarm.references import normalize_reference
 from swarm.state import State
 
@@ -40,6 +40,28 @@ def find_vm(state: State, text: str) -> Vm:
         if named := [vm for vm in replicas if vm.name.lower() == text.lower()]:
             return max(named, key=lambda vm: vm.serial)
     return _by_prefix(state.vms, text, "VM", "`ign ps -a` lists them")
+
+
+def network_id(state: State, network: Network) -> str:
+    return network.id or state.cluster.id
+
+
+def find_network(state: State, text: str) -> Network:
+    if found := state.networks.get(text):
+        return found
+    by_id = {network_id(state, network): network for network in state.networks.values()}
+    return _by_prefix(by_id, text, "network", "`ign network ls` lists them, and `create` adds one")
+
+
+def find_volume(state: State, text: str) -> Volume:
+    return state.volume_named(text) or _by_prefix(state.volumes, text, "volume", "`ign volume ls` lists them")
+
+
+def find_file(state: State, kind: FileKind, text: str) -> StoredFile:
+    if found := state.files(kind).get(text):
+        return found
+    by_id = {file.id: file for file in state.files(kind).values()}
+    return _by_prefix(by_id, text, kind, f"`ign {kind} ls` lists them, and `create` adds one")
 
 
 def find_image(state: State, text: str) -> StoredImage:

@@ -102,6 +102,9 @@ class Volume(Record, frozen=True, kw_only=True):
     has_data: bool = False  # a VM has run with it, so a missing disk is a loss and is never made anew
 
 
+FileKind = Literal["secret", "config"]
+
+
 class StoredFile(Record, frozen=True, kw_only=True):
     """A secret or a config. It never changes. A secret's content is encrypted with the keyring's key."""
 
@@ -171,7 +174,6 @@ class Service(Definition, frozen=True, kw_only=True):
     unconfirmed_end: int = 0
     mode: ServiceMode = "replicated"
     virtual_addresses: tuple[Attachment, ...] = ()  # one on each of its networks, unless in dnsrr mode
-    version: int = 0  # the state's, when a user last changed the service
     updated: float | None = None
     previous: Definition | None = None
     rollout: Rollout | None = None
@@ -233,6 +235,7 @@ class Replica(Record, frozen=True, kw_only=True):
     failures: int = 0  # predecessors in this slot that ended soon after they were made, in a row
     revision: int = 0
     is_global: bool = False  # its slot is then its node's number
+    on_trial: bool = False  # a rollout made it, and has yet to see whether it works
 
 
 # "opening" is a replica without a health check that does not listen on its ports yet.
@@ -265,6 +268,7 @@ class Vm(Record, frozen=True, kw_only=True):
     started: float | None = None
     finished: float | None = None
     run: int = 0  # counts the times that a standalone VM was started again
+    has_disk: bool = False  # an earlier run has left one
     cards: int = 1  # network cards in this run, spare ones included
     volumes: tuple[str, ...] = ()  # the ids of the spec's volumes, in its order
     health: Health = ""

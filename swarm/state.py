@@ -11,6 +11,7 @@ from swarm.journal import Journal, Table
 from swarm.records import (
     Attachment,
     Cluster,
+    FileKind,
     Keyring,
     Move,
     Network,
@@ -46,7 +47,7 @@ class Tables(msgspec.Struct, kw_only=True):
 
 
 class State:
-    """Only commands change it. Services and VMs go through `put_*` and `drop_*`, which keep the indexes."""
+    """Only commands change it. Tables with indexes are changed through `put_*` and `drop_*`."""
 
     def __init__(self, tables: Tables | None = None) -> None:
         tables = tables or Tables()
@@ -73,6 +74,7 @@ class State:
         self.reserved_mib: Counter[str] = Counter()
         self.reserved_millicpus: Counter[str] = Counter()
         self.handovers = 0  # VMs that changed node since this object was made
+        self._volume_ids = {volume.name: volume.id for volume in tables.volumes.values()}
         self._moving: set[str] = set()
         self._restartable: set[str] = set()
         self._by_node: dict[str, set[str]] = {}
@@ -145,6 +147,20 @@ class State:
     def restartable_vms(self) -> list[Vm]:
         """Standalone VMs with a restart policy that have ended unasked."""
         return [self.vms[vm_id] for vm_id in sorted(self._restartable)]
+
+    def files(self, kind: FileKind) -> Table[StoredFile]:
+        return self.secrets if kind == "secret" else self.configs
+
+    def volume_named(self, name: str) -> Volume | None:
+        return self.volumes.get(self._volume_ids.get(name, ""))
+
+    def put_volume(self, volume: Volume) -> None:
+        self.volumes[volume.id] = volume
+        self._volume_ids[volume.name] = volume.id
+
+    def drop_volume(self, volume_id: str) -> None:
+        del self._volume_ids[self.volumes[volume_id].name]
+        del self.volumes[volume_id]
 
     def put_service(self, service: Service) -> None:
         if previous := self.services.get(service.id):

@@ -2,14 +2,17 @@
 
 import asyncio
 import contextlib
+import hashlib
 import itertools
 import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
 from swarm.commands import AnyCommand
 from swarm.errors import UNCERTAIN, HostError, Unavailable
+from swarm.journal import Change, Journal
+from swarm.levels import check_all_can_apply
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import NoQuorum, Raft
 from swarm.state import State
@@ -18,6 +21,11 @@ from swarm.tasks import Beacon
 _RETRY_PAUSE = 0.2
 # After a pass over the state, a follower of changes rests for this many times the CPU that it used.
 _REST_FACTOR = 4
+
+
+def step_id(request_id: bytes, step: str) -> bytes:
+    """For a further command that one request needs."""
+    return hashlib.sha256(request_id + step.encode()).digest()[:16]
 
 
 async def _assume_so(_node_id: str) -> bool:
@@ -96,17 +104,27 @@ class Store:
                 async with asyncio.timeout(at_least_every):
                     await changed.wait()
 
+    async def follow(self, journal: Journal, position: int) -> AsyncGenerator[list[Change] | None, None]:
+        """Changes from `position` on, as they come. None stands for some that were missed."""
+        while True:
+            await self.until(lambda: self.state.journal is not journal or journal.position > position)  # noqa: B023
+            changes = journal.since(position) if self.state.journal is journal else None
+            journal = self.state.journal
+            position = journal.position
+            yield changes
+
     def has_applied(self, request_id: bytes) -> bool:
         return self._machine.outcome_of(request_id) == b""
 
-    async def write(self, command: AnyCommand, request_id: bytes | None = None) -> None:
+    async def write(self, command: AnyCommand, request_id: bytes | None = None, *, reason: str = "") -> None:
         """Returns once a majority has the command on disk and this node has applied it.
 
         After `Unavailable` it may still take effect. Repeating it under the same id is safe.
         """
         if self.closed_to_writes:
             raise Unavailable(self.closed_to_writes)
-        entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command)
+        check_all_can_apply(self.state, command)
+        entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command, reason)
         async with self._explained(UNCERTAIN):
             outcome = await self.raft.propose(encode_entry(entry))
         raise_if_refused(outcome)

@@ -4,12 +4,13 @@ from aiohttp import web
 
 from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
 from agent.api.views import drain_view, natural_order, node_details, node_view
-from swarm.api.nodes import NodeUpdateRequest
-from swarm.commands.nodes import BeginRemoval, SetAvailability
+from swarm.api.nodes import DrainView, NodeUpdateRequest
+from swarm.commands.nodes import BeginRemoval, LabelNode, SetAvailability
 from swarm.errors import Conflict, Unavailable
 from swarm.lookup import find_node
 from swarm.records import Node
-from swarm.store import Store
+from swarm.store import Store, step_id
+from swarm.validation import check_labels
 
 REMOVAL_TIMEOUT = 20
 
@@ -43,14 +44,22 @@ class NodeRoutes:
     async def _drain_status(self, request: web.Request) -> web.Response:
         await refresh_if_possible(request, self._store)
         state = self._store.state
-        vms = (vm for vm in state.vms_on(self._find(request).id) if not (vm.has_ended and vm.replica))
-        return reply(
-            request, [drain_view(state, vm) for vm in sorted(vms, key=lambda vm: natural_order(vm.name))]
-        )
+        node_id = self._find(request).id
+        views = [drain_view(state, vm) for vm in state.vms_on(node_id) if not (vm.has_ended and vm.replica)]
+        views += [
+            DrainView(f"volume {volume.name}", "ended", "no running VM has it, so it stays")
+            for volume in state.volumes.values()
+            if volume.node_id == node_id and volume.has_data and volume.id not in state.volume_holders
+        ]
+        return reply(request, sorted(views, key=lambda view: natural_order(view.vm)))
 
     async def _update(self, request: web.Request) -> web.Response:
         body = await parse(request, NodeUpdateRequest)
+        check_labels("--label-add", body.label_add)
         await self._store.refresh()
+        if body.label_add or body.label_rm:
+            labelling = LabelNode(node_id=self._find(request).id, add=body.label_add, remove=body.label_rm)
+            await self._store.write(labelling, step_id(request_id(request), "labels"))
         if body.availability:
             command = SetAvailability(node_id=self._find(request).id, availability=body.availability)
             await self._store.write(command, request_id(request))

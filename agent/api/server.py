@@ -18,7 +18,7 @@ from swarm.errors import HostError, IgniteError
 from swarm.host.sockets import short_socket_path
 
 GROUP = "ignite"
-MAX_JSON_BYTES = 1 << 20
+MAX_JSON_BYTES = 2 << 20
 _STATUS = {"invalid": 400, "not_found": 404, "conflict": 409, "unavailable": 503}
 log = logging.getLogger(__name__)
 

@@ -7,13 +7,17 @@ from msgspec.structs import asdict
 
 from swarm.api.moves import MoveView
 from swarm.api.nodes import DrainView, GuestCpu, NodeDetails, NodeView
-from swarm.api.services import ServiceView
+from swarm.api.services import RolloutView, ServiceView
 from swarm.api.vms import VmView
+from swarm.commands.services import version_of
 from swarm.decisions.moves import destinations
+from swarm.decisions.restarts import will_restart
+from swarm.decisions.slots import nodes_for_global
 from swarm.errors import Conflict
 from swarm.overlay.addresses import tunnel_address
+from swarm.placement import pinned_because
 from swarm.platforms import platform_for_new_vm
-from swarm.records import Move, Node, PastMove, Service, Vm
+from swarm.records import Attachment, Move, Node, PastMove, Rollout, Service, Vm
 from swarm.state import State
 from swarm.store import Store
 
@@ -46,6 +50,7 @@ def node_view(store: Store, node: Node) -> NodeView:
         vms=sum(not vm.has_ended for vm in state.vms_on(node.id)),
         self=node.id == store.node_id,
         standing=node.standing,
+        labels=node.labels,
     )
 
 
@@ -70,53 +75,83 @@ def node_details(store: Store, node: Node) -> NodeDetails:
 def shown_state(state: State, vm: Vm) -> str:
     node = state.nodes.get(vm.node_id)
     if vm.has_ended:
-        return vm.state
+        return "restarting" if will_restart(vm) else vm.state
     if node and node.state == "down":
         return "unreachable"
-    return "stopping" if vm.desired == "stopped" else vm.state
+    if vm.desired == "stopped":
+        return "stopping"
+    return "paused" if vm.paused else vm.state
+
+
+def _addresses(attachments: tuple[Attachment, ...]) -> dict[str, str]:
+    return {attachment.network: attachment.address for attachment in attachments}
 
 
 def vm_view(state: State, vm: Vm) -> VmView:
+    replica, shown = vm.replica, shown_state(state, vm)
+    service = state.services.get(replica.service_id) if replica else None
     return VmView(
+        **asdict(vm.spec),
         id=vm.id,
         name=vm.name,
-        image=vm.spec.image,
-        image_digest=vm.spec.image_digest,
-        state=shown_state(state, vm),
-        desired_state="running" if vm.is_wanted else "stopped",
+        state=shown,
+        desired_state="running" if vm.is_wanted or shown == "restarting" else "stopped",
         reason=vm.reason,
         exit_code=vm.exit_code,
         node=state.node_name(vm.node_id) or None,
         moving_to=(state.node_name(vm.move.destination) or None) if vm.move else None,
         ip=vm.attachments[0].address if vm.attachments else None,
-        service=vm.replica.service_name if vm.replica else None,
-        slot=vm.replica.slot if vm.replica else None,
+        service=replica.service_name if replica else None,
+        slot=replica.slot if replica else None,
         ports=vm.ports,
-        command=vm.spec.command,
-        env=vm.spec.env,
-        vcpus=vm.spec.vcpus,
-        memory_mib=vm.spec.memory_mib,
         created=shown_time(vm.created),
         started=optional_time(vm.started),
         finished=optional_time(vm.finished),
+        addresses=_addresses(vm.attachments),
+        health=None if vm.health in ("", "opening") else vm.health,
+        ready=shown == "running" and vm.is_in_rotation,
+        up_to_date=not (replica and service) or replica.revision == service.revision,
+        restart=vm.restart,
+        restarts=vm.run,
+        auto_remove=vm.remove_after is not None,
+    )
+
+
+def _rollout_view(rollout: Rollout) -> RolloutView:
+    return RolloutView(
+        state=rollout.state,
+        message=rollout.message,
+        started=shown_time(rollout.started),
+        finished=optional_time(rollout.finished),
     )
 
 
 def service_view(state: State, service: Service) -> ServiceView:
+    running = [vm for vm in state.replicas_of(service.id) if shown_state(state, vm) == "running"]
+    replicas = service.replicas
+    if service.mode == "global":
+        occupied = {vm.node_id for vm in running}
+        nodes = nodes_for_global(state, service)
+        replicas = sum(
+            node.id in occupied or (node.state, node.availability) == ("ready", "active") for node in nodes
+        )
     return ServiceView(
+        **asdict(service.spec),
         id=service.id,
         name=service.name,
-        image=service.spec.image,
-        image_digest=service.spec.image_digest,
-        replicas=service.replicas,
+        replicas=replicas,
         singleton=service.singleton,
-        running=sum(shown_state(state, vm) == "running" for vm in state.replicas_of(service.id)),
+        running=len(running),
+        ready=sum(vm.is_in_rotation for vm in running),
         ports=service.ports,
-        command=service.spec.command,
-        env=service.spec.env,
-        vcpus=service.spec.vcpus,
-        memory_mib=service.spec.memory_mib,
         created=shown_time(service.created),
+        mode=service.mode,
+        policy=service.policy,
+        virtual_addresses=_addresses(service.virtual_addresses),
+        version=version_of(service),
+        updated=optional_time(service.updated),
+        rollout=_rollout_view(service.rollout) if service.rollout else None,
+        can_roll_back=service.previous is not None,
     )
 
 
@@ -158,6 +193,8 @@ def drain_view(state: State, vm: Vm) -> DrainView:
         return DrainView(vm.name, "moving", f"to {state.node_name(vm.move.destination)}")
     if not vm.is_serving:
         return DrainView(vm.name, "waiting", f"it is {shown_state(state, vm)}")
+    if vm.replica and pinned_because(vm):
+        return DrainView(vm.name, "waiting", "it cannot move, so it is being stopped")
     try:
         destinations(state, vm)
     except Conflict as error:

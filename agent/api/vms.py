@@ -7,20 +7,26 @@ from aiohttp import web
 
 from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
 from agent.api.views import natural_order, vm_view
+from agent.api.watching import await_vm
 from agent.peers.messages import AwaitRemoval, Done
-from agent.peers.owners import Owners
+from agent.peers.owners import SLACK, Owners
 from agent.peers.vm_calls import SignalVm
-from swarm.api.vms import RunRequest, SignalRequest, StopRequest
-from swarm.commands.vms import CreateVm, RemoveVm, StopVm, existing_vm
+from swarm.api.vms import ExitView, RunRequest, SignalRequest, StopRequest
+from swarm.commands.vms import SPARE_CARDS, CreateVm, PauseVm, RemoveVm, StartVm, StopVm, check_is_standalone
+from swarm.decisions.restarts import will_restart
 from swarm.decisions.scheduler import check_fits_now
-from swarm.errors import Conflict, Unavailable
+from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound, Unavailable
+from swarm.levels import cluster_level
 from swarm.lookup import find_node, find_vm
 from swarm.records import Vm
-from swarm.store import Store
-from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_spec, check_vm_name
+from swarm.spec_checks import check_restart, check_spec
+from swarm.store import Store, step_id
+from swarm.tasks import uninterrupted
+from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_vm_name
 
 START_TIMEOUT = 1800  # includes fetching the image from a peer
-SLACK = 35  # what an owner gets on top of the time that it is meant to take
+# With --rm, how long an ended VM stays for a caller that is about to read its output, and for others.
+REMOVAL_DELAY = {True: 30.0, False: 0.5}
 
 
 class VmRoutes:
@@ -34,8 +40,14 @@ class VmRoutes:
             web.post("/vms", self._run),
             web.get("/vms/{vm}", self._inspect),
             web.delete("/vms/{vm}", self._remove),
+            web.post("/vms/{vm}/start", self._start),
             web.post("/vms/{vm}/stop", self._stop),
+            web.post("/vms/{vm}/restart", self._restart),
             web.post("/vms/{vm}/signal", self._signal),
+            web.post("/vms/{vm}/kill", self._kill),
+            web.post("/vms/{vm}/pause", self._pause),
+            web.post("/vms/{vm}/unpause", self._unpause),
+            web.post("/vms/{vm}/wait", self._wait),
         ]
 
     async def _find(self, request: web.Request) -> Vm:
@@ -46,8 +58,10 @@ class VmRoutes:
         everything = flag(request, "all")
         await refresh_if_possible(request, self._store)
         state = self._store.state
-        vms = [vm for vm in state.vms.values() if everything or not vm.has_ended]
-        vms.sort(key=lambda vm: (natural_order(vm.name), -vm.serial))
+        vms = sorted(
+            (vm for vm in state.vms.values() if everything or not vm.has_ended or will_restart(vm)),
+            key=lambda vm: (natural_order(vm.name), -vm.serial),
+        )
         return reply(request, [vm_view(state, vm) for vm in vms])
 
     async def _inspect(self, request: web.Request) -> web.Response:
@@ -58,41 +72,62 @@ class VmRoutes:
     async def _run(self, request: web.Request) -> web.Response:
         body, key, store = await parse(request, RunRequest), request_id(request), self._store
         name, spec = body.name or f"vm-{key.hex()[:8]}", body.spec()
+        restart = body.restart if body.restart and body.restart.condition != "none" else None
         check_vm_name(name)
         check_spec(spec)
         check_ports(body.ports)
+        if restart:
+            check_restart(restart)
+            if body.auto_remove:
+                raise InvalidInput("--restart and --rm contradict each other; keep one")
         await store.refresh()
         if not store.has_applied(key):
-            node_id = find_node(store.state, body.node).id if body.node else ""
+            shares_a_path = any(mount.type == "bind" for mount in spec.mounts)
+            by_default = store.node_id if shares_a_path else ""
+            node_id = find_node(store.state, body.node).id if body.node else by_default
             check_fits_now(store.state, spec, node_id)
-            await store.write(
-                CreateVm(vm_id=key.hex(), name=name, spec=spec, ports=body.ports, wanted_node=node_id), key
+            command = CreateVm(
+                vm_id=key.hex(),
+                name=name,
+                spec=spec,
+                ports=body.ports,
+                wanted_node=node_id,
+                spare_cards=SPARE_CARDS if cluster_level(store.state) >= 2 else 0,
+                restart=restart,
+                remove_after=REMOVAL_DELAY[body.attach] if body.auto_remove else None,
             )
-        return reply(request, vm_view(store.state, await self._await_start(key.hex())), 201)
+            await store.write(command, key)
+        vm = await self._await_start(key.hex())
+        if error := self._failure_to_start(vm):
+            await self._destroy(vm, RemoveVm(vm_id=vm.id, force=True))  # a failed `run` leaves nothing
+            raise error
+        return reply(request, vm_view(store.state, vm), 201)
 
-    def _is_settled(self, vm_id: str, *, or_running: bool) -> bool:
-        """Whether there is no point in waiting any longer for a VM to start, or to end."""
-        state = self._store.state
-        vm = state.vms.get(vm_id)
-        if vm is None or vm.has_ended or (or_running and (vm.state == "running" or vm.reason)):
-            return True
-        return vm.node_id in state.nodes and state.nodes[vm.node_id].state == "down"
+    def _is_out_of_reach(self, vm: Vm) -> bool:
+        node = self._store.state.nodes.get(vm.node_id)
+        return node is not None and node.state == "down"
 
     async def _await_start(self, vm_id: str) -> Vm:
-        """A VM that never ran is removed, so that a failed `run` leaves nothing."""
-        store = self._store
-        await store.until_or_timeout(lambda: self._is_settled(vm_id, or_running=True), START_TIMEOUT)
-        vm = existing_vm(store.state, vm_id)
+        return await await_vm(
+            self._store,
+            vm_id,
+            lambda vm: (
+                vm.state not in ("pending", "starting") or bool(vm.reason) or self._is_out_of_reach(vm)
+            ),
+            START_TIMEOUT,
+        )
+
+    def _failure_to_start(self, vm: Vm) -> Conflict | None:
         if vm.started is not None or vm.state == "exited":
-            return vm
-        await self._destroy(vm, RemoveVm(vm_id=vm_id, force=True))
-        reason = vm.reason or f"node {store.state.node_name(vm.node_id)} does not answer"
+            return None
+        reason = vm.reason or f"node {self._store.state.node_name(vm.node_id)} does not answer"
         error = Conflict(f"{vm.name} could not start: {reason}")
         error.exit_code = vm.exit_code
-        raise error
+        return error
 
     async def _destroy(self, vm: Vm, command: RemoveVm, key: bytes | None = None) -> None:
-        await self._store.write(command, key)
+        if vm.id in self._store.state.vms:
+            await self._store.write(command, key)
         node = self._store.state.nodes.get(vm.node_id)
         # A node that is away cleans up when it returns.
         if node and node.state == "ready":
@@ -110,17 +145,56 @@ class VmRoutes:
             await self._destroy(vm, RemoveVm(vm_id=vm.id, force=force), key)
         return web.Response(status=204)
 
-    async def _stop(self, request: web.Request) -> web.Response:
-        body, store = await parse(request, StopRequest), self._store
-        vm = await self._find(request)
-        timeout = vm.spec.stop_grace_period if body.timeout is None else body.timeout
+    async def _start(self, request: web.Request) -> web.Response:
+        vm = await self._boot((await self._find(request)).id, request_id(request))
+        return reply(request, vm_view(self._store.state, vm))
+
+    async def _boot(self, vm_id: str, key: bytes) -> Vm:
+        await self._store.write(StartVm(vm_id=vm_id), key)
+        vm = await self._await_start(vm_id)
+        if error := self._failure_to_start(vm):
+            raise error
+        return vm
+
+    async def _halt(self, vm: Vm, timeout: int | None, key: bytes) -> None:
+        timeout = vm.spec.stop_grace_period if timeout is None else timeout
         check_range("--timeout", timeout, 0, MAX_STOP_TIMEOUT)
-        await store.write(StopVm(vm_id=vm.id, timeout=timeout), request_id(request))
-        await store.until_or_timeout(lambda: self._is_settled(vm.id, or_running=False), timeout + SLACK)
-        if (now := store.state.vms.get(vm.id)) and not now.has_ended:
-            node = store.state.node_name(now.node_id)
-            raise Unavailable(f"node {node} does not answer; {vm.name} will stop when it does")
+        await self._store.write(StopVm(vm_id=vm.id, timeout=timeout), key)
+        patience = timeout + SLACK + (vm.spec.drain_period if vm.replica else 0)
+        with contextlib.suppress(NotFound):
+            now = await await_vm(
+                self._store,
+                vm.id,
+                lambda now: now.has_ended or now.run != vm.run or self._is_out_of_reach(now),
+                patience,
+            )
+            if not now.has_ended and now.run == vm.run:
+                node = self._store.state.node_name(now.node_id)
+                raise Unavailable(f"node {node} does not answer; {vm.name} will stop when it does")
+
+    async def _halt_for_good(self, vm: Vm, timeout: int | None, key: bytes) -> web.Response:
+        await self._halt(vm, timeout, key)
+        if vm.remove_after == REMOVAL_DELAY[False]:  # so that its name is free on return
+            with contextlib.suppress(Conflict, NotFound):
+                await self._destroy(vm, RemoveVm(vm_id=vm.id))
         return web.Response(status=204)
+
+    async def _stop(self, request: web.Request) -> web.Response:
+        body = await parse(request, StopRequest)
+        return await self._halt_for_good(await self._find(request), body.timeout, request_id(request))
+
+    async def _restart(self, request: web.Request) -> web.Response:
+        body, key = await parse(request, StopRequest), request_id(request)
+        vm = await self._find(request)
+        check_is_standalone(vm)
+
+        async def stop_and_start() -> Vm:
+            if not self._store.has_applied(key):
+                await self._halt(vm, body.timeout, step_id(key, "stop"))
+            return await self._boot(vm.id, key)
+
+        # A caller that goes away must not leave the VM stopped.
+        return reply(request, vm_view(self._store.state, await uninterrupted(stop_and_start())))
 
     async def _signal(self, request: web.Request) -> web.Response:
         body = await parse(request, SignalRequest)
@@ -129,3 +203,32 @@ class VmRoutes:
         with await self._owners.call(vm, SignalVm(vm.id, self._store.state.version, body.signal)) as link:
             await link.expect(Done, SLACK)
         return web.Response(status=204)
+
+    async def _kill(self, request: web.Request) -> web.Response:
+        if (await parse(request, SignalRequest)).signal != signal.SIGKILL:
+            return await self._signal(request)
+        vm, key = await self._find(request), request_id(request)
+        if vm.has_ended and not (will_restart(vm) or self._store.has_applied(key)):
+            raise Conflict(f"{vm.name} is not running")
+        return await self._halt_for_good(vm, 0, key)
+
+    async def _pause(self, request: web.Request) -> web.Response:
+        vm = await self._find(request)
+        await self._store.write(PauseVm(vm_id=vm.id, paused=True), request_id(request))
+        try:
+            await self._owners.await_compliance(vm)
+        except Conflict:
+            with contextlib.suppress(IgniteError):
+                await self._store.write(PauseVm(vm_id=vm.id, paused=False))
+            raise
+        return web.Response(status=204)
+
+    async def _unpause(self, request: web.Request) -> web.Response:
+        vm = await self._find(request)
+        await self._store.write(PauseVm(vm_id=vm.id, paused=False), request_id(request))
+        await self._owners.await_compliance(vm)
+        return web.Response(status=204)
+
+    async def _wait(self, request: web.Request) -> web.Response:
+        vm = await await_vm(self._store, (await self._find(request)).id, lambda vm: vm.has_ended, None)
+        return reply(request, ExitView(exit_code=vm.exit_code, reason=vm.reason))

@@ -6,9 +6,11 @@ from ipaddress import IPv4Network
 
 from agent.config import Config
 from swarm.errors import Conflict, InvalidInput
+from swarm.levels import LEVEL
 from swarm.overlay.underlay import LocalAddress, local_addresses, overlapping_route, source_address_towards
 from swarm.overlay.wireguard import public_key
 from swarm.records import NodeFacts
+from swarm.sealing import sealing_key
 
 _HOST_RESERVE_MIB = 512
 
@@ -29,6 +31,8 @@ def node_facts(config: Config, private_key: str, address: str) -> NodeFacts:
         public_key=public_key(private_key),
         cpus=len(os.sched_getaffinity(0)),
         memory_mib=_memory_for_vms() if memory is None else memory,
+        level=LEVEL,
+        sealing_key=sealing_key(private_key),
     )
 
 

@@ -18,6 +18,7 @@ from swarm.errors import Conflict, HostError, Unavailable
 from swarm.join.handshake import Application, Terms
 from swarm.join.token import SECRET_BYTES, Token
 from swarm.overlay.wireguard import available_implementation
+from swarm.specs import DEFAULT_NETWORK
 
 READY_TIMEOUT = 30
 _ALREADY = "this node is already part of a swarm; `ign swarm leave` takes it out"
@@ -41,10 +42,19 @@ async def check_machine_can_enter(seat: Seat, address: str) -> None:
 
 def check_has_no_work(seat: Seat) -> None:
     """A node that is alone may exchange its cluster for another only while that holds no work."""
-    if not seat.in_swarm and (seat.store.state.vms or seat.store.state.services):
+    if seat.in_swarm:
+        return
+    state = seat.store.state
+    if state.vms or state.services:
         raise Conflict(
             "this node has VMs or services of its own, whose addresses would clash with the swarm's; "
             "remove them first (`ign ps -a`, `ign service ls`)"
+        )
+    networks = state.networks.keys() - {DEFAULT_NETWORK}
+    held = {"volume": state.volumes, "secret": state.secrets, "config": state.configs, "network": networks}
+    if kind := next((kind for kind, records in held.items() if records), None):
+        raise Conflict(
+            f"this node has {kind}s of its own, which would be lost; see `ign {kind} ls`, and remove them"
         )
 
 

@@ -11,7 +11,6 @@ from swarm.commands.vms import StopVm
 from swarm.decisions.voters import FAREWELL
 from swarm.errors import Conflict, IgniteError, NotFound, Unavailable
 from swarm.lookup import find_node
-from swarm.specs import DEFAULT_STOP_TIMEOUT
 from swarm.store import Store
 
 RELEASE_TIMEOUT = 20
@@ -33,23 +32,25 @@ async def become_alone(seat: Seat) -> None:
 
 async def _stop_replicas(store: Store) -> None:
     """Gracefully, while the rest of the swarm can still hear that they have ended."""
-    replicas = [vm.id for vm in store.state.vms_on(store.node_id) if vm.replica and not vm.has_ended]
-    for vm_id in replicas:
+    replicas = [vm for vm in store.state.vms_on(store.node_id) if vm.replica and not vm.has_ended]
+    for vm in replicas:
         with contextlib.suppress(NotFound):
-            await store.write(StopVm(vm_id=vm_id))
+            await store.write(StopVm(vm_id=vm.id, timeout=vm.spec.stop_grace_period))
     await store.until_or_timeout(
         lambda: all(vm.has_ended for vm in store.state.vms_on(store.node_id) if vm.replica),
-        DEFAULT_STOP_TIMEOUT + 5,
+        max((vm.spec.drain_period + vm.spec.stop_grace_period for vm in replicas), default=0) + 5,
     )
 
 
-def _check_holds_no_standalone_vm(store: Store) -> None:
+def _check_holds_nothing(store: Store) -> None:
     arriving = (vm for vm, move in store.state.moves() if move.destination == store.node_id != vm.node_id)
     if names := [vm.name for vm in (*store.state.vms_on(store.node_id), *arriving) if not vm.replica]:
         raise Conflict(
             f"this node holds {', '.join(names[:5])}{' and more' * (len(names) > 5)}; move them with "
             "`ign node drain`, remove them, or use --force, which powers them off"
         )
+    if names := [v.name for v in store.state.volumes.values() if v.node_id == store.node_id and v.has_data]:
+        raise Conflict(f"this node holds the volume {names[0]}; move it with a VM, remove it, or use --force")
 
 
 async def _take_leave(seat: Seat, force: bool) -> None:
@@ -59,13 +60,13 @@ async def _take_leave(seat: Seat, force: bool) -> None:
     if not any(node.standing == "member" and node.state == "ready" for node in others):
         raise Conflict("this is the only node that is up, so leaving ends the swarm; use --force for that")
     if not force:
-        _check_holds_no_standalone_vm(store)
+        _check_holds_nothing(store)
     availability = find_node(store.state, store.node_id).availability
     try:
         await store.write(SetAvailability(node_id=store.node_id, availability="pause"))
         await _stop_replicas(store)
         if not force:
-            _check_holds_no_standalone_vm(store)
+            _check_holds_nothing(store)
         await store.write(BeginRemoval(node_id=store.node_id, force=True))
     except Conflict:
         await store.write(SetAvailability(node_id=store.node_id, availability=availability))

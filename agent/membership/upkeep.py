@@ -11,6 +11,7 @@ from agent.membership.leaving import become_alone, is_released
 from agent.membership.seat import Seat
 from swarm.commands.nodes import UpdateNode
 from swarm.errors import IgniteError
+from swarm.levels import cluster_level
 from swarm.records import Platform
 
 INTERVAL = 2
@@ -27,6 +28,7 @@ class Upkeep:
         self._store = seat.store
         self._platform = platform
         self._next_address_check = self._next_reserve_check = 0.0
+        self._level = 0
         self._reserve = seat.config.data_dir / "reserve"
 
     async def run(self) -> None:
@@ -79,8 +81,12 @@ class Upkeep:
         if not (store.is_synced and node):
             return
         facts = seat.facts(seat.address)
-        if (node.facts, store.state.platforms.get(node.platform)) != (facts, self._platform):
+        # A node that ran an older release until now has overlooked some facts, so all say theirs again.
+        level = cluster_level(store.state)
+        has_risen, known = level > self._level, store.state.platforms.get(node.platform)
+        if has_risen or (node.facts, known) != (facts, self._platform):
             await store.write(UpdateNode(node_id=node.id, facts=facts, platform=self._platform))
+        self._level = level
         if images := seat.identity.unannounced_images:
             for image in images:
                 names = tuple(name for name in image.names if name not in store.state.tags)  # the swarm's win

@@ -51,6 +51,10 @@ class AwaitRemoval(VmCall, frozen=True):
     pass
 
 
+class AwaitCompliance(VmCall, frozen=True):
+    """Answered by `Done`, once the guest is paused and wired as the state says."""
+
+
 class WatchMove(Message, frozen=True):
     """Answered by `MoveNews`, until the caller hangs up."""
 
@@ -68,7 +72,9 @@ class AwaitNetwork(Message, frozen=True):
 
 
 class FindRoutes(Message, frozen=True):
-    pass
+    """Answered by `KnownRoutes`: the node's own that overlap these."""
+
+    subnets: list[str]
 
 
 class KnownRoutes(Message, frozen=True):
@@ -84,6 +90,7 @@ NodeMessage = (
     | GetRoster
     | KnownRoster
     | AwaitRemoval
+    | AwaitCompliance
     | WatchMove
     | MoveNews
     | AwaitNetwork

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from agent.peers.client import Peers
-from agent.peers.messages import VmCall
+from agent.peers.messages import AwaitCompliance, Done, VmCall
 from swarm.commands.vms import existing_vm
 from swarm.errors import Conflict, Unavailable
 from swarm.link import Link
@@ -17,6 +17,7 @@ from swarm.tasks import first_of
 T = TypeVar("T")
 # Less than the minute for which a guest keeps an exec that nobody is attached to.
 PATIENCE = 30
+SLACK = 35  # what an owner gets on top of the time that it is meant to take
 _RETRY_PAUSE = 0.2
 
 
@@ -29,6 +30,13 @@ class Owners:
         if not vm.node_id:
             raise Conflict(f"{vm.name} has not been placed on a node: {vm.reason or 'try again'}")
         return await self._peers.call(vm.node_id, request)
+
+    async def await_compliance(self, vm: Vm) -> None:
+        """Until the guest is as the state now says. One that is not running will be when it starts."""
+        if vm.state == "running":
+            await self.follow(
+                vm.id, lambda version: AwaitCompliance(vm.id, version), lambda link: link.expect(Done, SLACK)
+            )
 
     async def follow(
         self, vm_id: str, request: Callable[[int], VmCall], converse: Callable[[Link], Awaitable[T]]

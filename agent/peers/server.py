@@ -1,5 +1,8 @@
 """Answers other agents' calls about this node's blobs and VMs."""
 
+from ipaddress import IPv4Network, collapse_addresses
+
+from agent.dataplane import Dataplane
 from agent.images.peers import send_blob
 from agent.images.store import BlobStore
 from agent.peers import messages
@@ -8,15 +11,27 @@ from agent.vms.moves import Moves
 from agent.vms.supervisor import Supervisor
 from swarm.errors import InvalidInput, Unavailable
 from swarm.link import Link
+from swarm.overlay.underlay import host_routes
 from swarm.roster import Roster
 from swarm.store import Store
 from swarm.tasks import first_of
 
 REQUEST_TIMEOUT = 5
+MAX_ROUTES = 256
+
+
+async def _routes_overlapping(subnets: list[str]) -> list[str]:
+    """If there are too many, the subnets count as taken whole."""
+    wanted = [IPv4Network(subnet) for subnet in subnets]
+    routes = list(collapse_addresses(r for r in await host_routes() if any(map(r.overlaps, wanted))))
+    return subnets if len(routes) > MAX_ROUTES else [str(route) for route in routes]
 
 
 class PeerServer:
-    def __init__(self, store: Store, blobs: BlobStore, supervisor: Supervisor, moves: Moves) -> None:
+    def __init__(
+        self, store: Store, blobs: BlobStore, supervisor: Supervisor, moves: Moves, dataplane: Dataplane
+    ) -> None:
+        self._dataplane = dataplane
         self._store = store
         self._blobs = blobs
         self._supervisor = supervisor
@@ -31,6 +46,12 @@ class PeerServer:
             await link.send(messages.KnownRoster(Roster.of(self._store.state)))
         elif isinstance(request, messages.WatchMove):
             await first_of(self._moves.watch(link, request.move_id), link.hung_up())
+        elif isinstance(request, messages.AwaitNetwork):
+            await self._catch_up(request.state_version)
+            await self._dataplane.until_applied(request.state_version)
+            await link.send(messages.Done())
+        elif isinstance(request, messages.FindRoutes):
+            await link.send(messages.KnownRoutes(await _routes_overlapping(request.subnets)))
         elif isinstance(request, messages.VmCall):
             await self._catch_up(request.state_version)
             await self._serve_vm(link, request)
@@ -47,4 +68,9 @@ class PeerServer:
             await self._supervisor.await_removal(request.vm_id)
             await link.send(messages.Done())
             return
-        await serve_vm_call(link, await self._supervisor.find(request.vm_id), request)
+        local = await self._supervisor.find(request.vm_id)
+        if isinstance(request, messages.AwaitCompliance):
+            await local.comply()
+            await link.send(messages.Done())
+        else:
+            await serve_vm_call(link, local, request)

@@ -1,3 +1,4 @@
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,10 +22,28 @@ class Host:
     overlay: Overlay
     images: ImageFetcher
     platform: Platform
+    open_secret: Callable[[str], Awaitable[bytes]]
+    await_forwarding: Callable[[int], Awaitable[None]]  # on every node, as of this version of the state
 
 
-async def open_host(config: Config, overlay: Overlay, images: ImageFetcher) -> Host:
+async def open_host(
+    config: Config,
+    overlay: Overlay,
+    images: ImageFetcher,
+    open_secret: Callable[[str], Awaitable[bytes]],
+    await_forwarding: Callable[[int], Awaitable[None]],
+) -> Host:
     kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
     vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
     platform = offered_platform(vmm, config.vm.hidden_cpu_features)
-    return Host(config.data_dir / "vms", config.cache_dir, vmm, kernel, overlay, images, platform)
+    return Host(
+        config.data_dir / "vms",
+        config.cache_dir,
+        vmm,
+        kernel,
+        overlay,
+        images,
+        platform,
+        open_secret,
+        await_forwarding,
+    )

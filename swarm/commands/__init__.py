@@ -1,6 +1,6 @@
 """Every way in which the state can change."""
 
-from swarm.commands import cluster, images, moves, nodes, services, vms
+from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, vms, volumes
 
 AnyCommand = (
     cluster.FoundCluster
@@ -10,6 +10,7 @@ AnyCommand = (
     | nodes.AddNode
     | nodes.UpdateNode
     | nodes.SetAvailability
+    | nodes.LabelNode
     | nodes.SetNodeState
     | nodes.AbandonReplicas
     | nodes.BeginRemoval
@@ -20,12 +21,29 @@ AnyCommand = (
     | vms.AssignVm
     | vms.ExplainPending
     | vms.ReportVm
+    | vms.StartVm
+    | vms.PauseVm
     | vms.StopVm
     | vms.RemoveVm
     | services.CreateService
     | services.ScaleService
     | services.RemoveService
-    | services.CreateReplica
+    | services.UpdateService
+    | services.RollBackService
+    | replicas.CreateReplica
+    | replicas.AssignVirtualAddresses
+    | replicas.PassReplica
+    | replicas.FailReplica
+    | replicas.FinishRollout
+    | networks.CreateNetwork
+    | networks.RemoveNetwork
+    | networks.ConnectVm
+    | networks.DisconnectVm
+    | volumes.CreateVolume
+    | volumes.RemoveVolume
+    | files.CreateFile
+    | files.RemoveFile
+    | files.ShareKey
     | moves.RequestMove
     | moves.AdmitMove
     | moves.ClaimMove

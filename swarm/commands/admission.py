@@ -1,16 +1,18 @@
-"""What a new VM or service must get from the cluster: a name, ports, an image and an address."""
+"""What a new VM or service must get from the cluster: a name, ports, an image, files and addresses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
 from swarm.errors import Conflict, InvalidInput
-from swarm.lookup import find_image
+from swarm.lookup import find_file, find_image, find_network
 from swarm.overlay.addresses import capacity, next_free_address
-from swarm.records import Attachment
-from swarm.specs import DEFAULT_NETWORK, Port, VmSpec
+from swarm.records import Attachment, Network
+from swarm.specs import NetworkUse, Port, VmSpec
 from swarm.state import State
 from swarm.validation import check_ports
+
+CHOSEN_PORTS = range(30000, 32768)  # as in Docker: below the kernel's own ephemeral ports
 
 
 def check_name_is_free(state: State, name: str) -> None:
@@ -19,39 +21,80 @@ def check_name_is_free(state: State, name: str) -> None:
         raise Conflict(f"the name {name} is taken by a {kind}; choose another, or `ign {remove} {name}`")
 
 
-def check_ports_are_free(state: State, ports: Sequence[Port]) -> None:
+def settle_ports(state: State, ports: Sequence[Port], held: Iterable[Port] = ()) -> tuple[Port, ...]:
+    """Checks that they are free or `held` by the asker, and chooses a number for each that has none."""
+    if not ports:
+        return ()
     check_ports(ports)  # the index of ports relies on there being no repeats
+    reserved = {(node.facts.join_port, "tcp"): "nodes join the swarm" for node in state.nodes.values()}
+    reserved |= {(node.facts.wireguard_port, "udp"): "WireGuard listens" for node in state.nodes.values()}
+    own = {(port.published, port.protocol) for port in held}
+    asked = {(port.published, port.protocol) for port in ports}
     for port in ports:
-        if owner := state.port_owners.get((port.published, port.protocol)):
-            raise Conflict(f"port {port.published} is already published by {owner}; choose another")
-        if any(node.facts.join_port == port.published for node in state.nodes.values()):
-            raise Conflict(f"port {port.published} is where nodes join the swarm; choose another")
+        key = port.published, port.protocol
+        if key in state.port_owners and key not in own:
+            raise Conflict(
+                f"port {port.published} is already published by {state.port_owners[key]}; choose another"
+            )
+        if key in reserved:
+            raise Conflict(f"port {port.published} is where {reserved[key]}; choose another")
+    numbers = iter(CHOSEN_PORTS)
+
+    def choose(port: Port) -> Port:
+        for number in numbers:
+            key = number, port.protocol
+            if not (key in state.port_owners or key in reserved or key in asked):
+                return replace(port, published=number)
+        raise Conflict(f"no port from {CHOSEN_PORTS[0]} to {CHOSEN_PORTS[-1]} is free; name one in --publish")
+
+    return tuple(port if port.published else choose(port) for port in ports)
 
 
-def pin_image(state: State, spec: VmSpec) -> VmSpec:
-    image = find_image(state, spec.image).image
-    if not (spec.command or image.config.entrypoint or image.config.cmd):
+def pin_spec(state: State, spec: VmSpec) -> VmSpec:
+    """Checks that all it refers to exists, and turns ids into names. A digest that it has stays."""
+    stored = state.images.get(spec.image_digest) or find_image(state, spec.image)
+    if not stored.image.config.command_for(spec):
         raise InvalidInput(f"image {spec.image} names no command; give one after the image's name")
-    return replace(spec, image_digest=image.digest)
+    networks = tuple(replace(use, name=find_network(state, use.name).name) for use in spec.networks)
+    if len({use.name for use in networks}) < len(networks):
+        raise InvalidInput("--network names the same network twice; keep one")
+    return replace(
+        spec,
+        image_digest=stored.image.digest,
+        networks=networks,
+        secrets=tuple(replace(g, source=find_file(state, "secret", g.source).name) for g in spec.secrets),
+        configs=tuple(replace(g, source=find_file(state, "config", g.source).name) for g in spec.configs),
+    )
 
 
-def free_addresses(state: State) -> int:
-    return capacity(state.networks[DEFAULT_NETWORK]) - len(state.taken_addresses.get(DEFAULT_NETWORK, ()))
+def free_addresses(state: State, network: str) -> int:
+    return capacity(state.networks[network]) - len(state.taken_addresses.get(network, ()))
 
 
-def check_addresses_suffice(state: State, more_replicas: int) -> None:
-    if more_replicas > (free := free_addresses(state)):
-        raise Conflict(
-            f"{more_replicas} more replicas need addresses, and {state.networks[DEFAULT_NETWORK].subnet} "
-            f"has {free} left; ask for fewer, or remove VMs that have stopped"
-        )
+def check_addresses_suffice(state: State, spec: VmSpec, more_replicas: int) -> None:
+    for use in spec.networks:
+        if more_replicas > (free := free_addresses(state, use.name)):
+            raise Conflict(
+                f"{more_replicas} more replicas need addresses, and {state.networks[use.name].subnet} "
+                f"has {free} left; ask for fewer, or remove VMs that have stopped"
+            )
 
 
-def take_address(state: State) -> Attachment:
+def way_out_first(state: State, attachments: Iterable[Attachment]) -> tuple[Attachment, ...]:
+    return tuple(sorted(attachments, key=lambda attachment: state.networks[attachment.network].internal))
+
+
+def number_cards(attachments: Iterable[Attachment]) -> tuple[Attachment, ...]:
+    return tuple(replace(attachment, card=card) for card, attachment in enumerate(attachments))
+
+
+def take_addresses(state: State, uses: Iterable[NetworkUse]) -> tuple[Attachment, ...]:
     """Changes the state, so it comes after every other check."""
-    network = state.networks.get(DEFAULT_NETWORK)
-    if network is None:
-        raise Conflict("the cluster has no network yet; try again in a moment")
-    address = next_free_address(network, state.taken_addresses.get(network.name, set()))
-    state.networks[network.name] = replace(network, last_address=address)
-    return Attachment(network=network.name, address=address)
+    found: list[tuple[Network, Attachment]] = []
+    for use in uses:
+        network = find_network(state, use.name)
+        address = next_free_address(network, state.taken_addresses.get(network.name, frozenset()))
+        found.append((network, Attachment(network=network.name, address=address, aliases=use.aliases)))
+    for network, attachment in found:
+        state.networks[network.name] = replace(network, last_address=attachment.address)
+    return number_cards(way_out_first(state, (attachment for _, attachment in found)))

@@ -60,8 +60,6 @@ def end_vm(
         vm = close_move(state, vm, "done" if has_arrived else "failed", now, why)
     if outcome == "lost":
         note_unconfirmed_end(state, vm)
-    # A replica never runs again, so it gives its address back. A standalone VM keeps it, like its disk.
-    attachments = () if vm.replica else vm.attachments
-    state.put_vm(
-        replace(vm, state=outcome, exit_code=exit_code, reason=reason, finished=now, attachments=attachments)
-    )
+    if vm.replica:  # it never runs again. A standalone VM keeps these, like its disk.
+        vm = replace(vm, attachments=(), volumes=())
+    state.put_vm(replace(vm, state=outcome, exit_code=exit_code, reason=reason, finished=now, paused=False))

@@ -6,11 +6,19 @@ from msgspec.structs import replace
 
 from swarm.commands.base import Command
 from swarm.commands.endings import close_move
-from swarm.commands.vms import check_room, existing_vm
+from swarm.commands.room import check_room
+from swarm.commands.vms import existing_vm
+from swarm.commands.volumes import bring_volumes
 from swarm.errors import Conflict
+from swarm.placement import pinned_because
 from swarm.platforms import mismatch_on
 from swarm.records import Move, MoveFigures, MoveLimits, Vm
 from swarm.state import State
+
+
+def check_movable(state: State, vm: Vm) -> None:
+    if why := pinned_because(vm):
+        raise Conflict(f"{vm.name} is pinned to node {state.node_name(vm.node_id)}, because {why}")
 
 
 def check_destination(state: State, vm: Vm, destination: str) -> None:
@@ -40,6 +48,7 @@ class RequestMove(Command, frozen=True, kw_only=True):
         vm = existing_vm(state, self.vm_id)
         if not vm.is_serving:
             raise Conflict(f"{vm.name} is not running, and only a running VM can be moved")
+        check_movable(state, vm)
         if vm.move:
             raise Conflict(f"{vm.name} is already moving; wait for that, or `ign migrate cancel {vm.name}`")
         if self.move_id in state.past_moves or self.source not in ("", vm.node_id):
@@ -92,6 +101,7 @@ class CommitMove(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm, move = _at_stage(state, self.vm_id, self.move_id, "copying")
+        bring_volumes(state, vm, move.destination)
         state.put_vm(
             replace(vm, node_id=move.destination, epoch=vm.epoch + 1, move=replace(move, stage="committed"))
         )
@@ -135,4 +145,5 @@ class ReturnVm(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm, move = _at_stage(state, self.vm_id, self.move_id, "committed")
+        bring_volumes(state, vm, move.source)
         close_move(state, replace(vm, node_id=move.source, epoch=vm.epoch - 1), "failed", now, self.reason)

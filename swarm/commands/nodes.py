@@ -10,6 +10,7 @@ from swarm.errors import Conflict, NotFound
 from swarm.overlay.addresses import max_nodes
 from swarm.records import Availability, Node, NodeFacts, Platform
 from swarm.state import State
+from swarm.validation import check_labels
 
 
 def _node(state: State, node_id: str) -> Node:
@@ -31,6 +32,10 @@ def _check_unique(state: State, facts: NodeFacts, *own_ids: str) -> None:
             raise Conflict(f"node {other.name} has the same key; do not copy a node's data directory")
     if owner := state.port_owners.get((facts.join_port, "tcp")):
         raise Conflict(f"{owner} publishes port {facts.join_port}; give this node another --join-port")
+    if owner := state.port_owners.get((facts.wireguard_port, "udp")):
+        raise Conflict(
+            f"{owner} publishes port {facts.wireguard_port}; give this node another --wireguard-port"
+        )
 
 
 def drop_node(state: State, node: Node, now: float, reason: str) -> None:
@@ -55,6 +60,9 @@ def rename_node(state: State, node: Node, new_id: str, now: float) -> None:
     for vm in state.vms_on(""):
         if vm.wanted_node == node.id:
             state.put_vm(replace(vm, wanted_node=new_id))
+    for volume in state.volumes.values():
+        if volume.node_id == node.id:
+            state.put_volume(replace(volume, node_id=new_id))
     for digest, stored in state.images.items():
         if stored.origin == node.id:
             state.images[digest] = replace(stored, origin=new_id)
@@ -124,6 +132,21 @@ class SetAvailability(Command, frozen=True, kw_only=True):
             is_needless = move.source == node.id and move.cause == "drain" and self.availability != "drain"
             if (is_arriving or is_needless) and move.stage != "committed":
                 close_move(state, vm, "cancelled", now, f"node {node.name} was set to {self.availability}")
+
+
+class LabelNode(Command, frozen=True, kw_only=True):
+    node_id: str
+    add: dict[str, str] = {}
+    remove: tuple[str, ...] = ()
+
+    def apply(self, state: State, now: float) -> None:
+        node = _node(state, self.node_id)
+        labels = {**node.labels, **self.add}
+        for name in dict.fromkeys(self.remove):
+            if labels.pop(name, None) is None:
+                raise NotFound(f"--label-rm {name[:80]!r}: node {node.name} has no such label")
+        check_labels("--label-add", labels)
+        state.nodes[node.id] = replace(node, labels=labels)
 
 
 class SetNodeState(Command, frozen=True, kw_only=True):

@@ -1,25 +1,55 @@
-"""Services and the slots that their replicas fill."""
+"""What users do to services."""
 
+import hashlib
+
+import msgspec
 from msgspec.structs import replace
 
-from swarm.commands.admission import (
-    check_addresses_suffice,
-    check_name_is_free,
-    check_ports_are_free,
-    pin_image,
-    take_address,
-)
+from swarm.commands.admission import check_addresses_suffice, check_name_is_free, pin_spec, settle_ports
 from swarm.commands.base import Command
-from swarm.errors import Conflict, InvalidInput
+from swarm.errors import Conflict
 from swarm.lookup import find_service
-from swarm.records import Replica, Service, Vm
-from swarm.specs import Port, VmSpec
+from swarm.records import Definition, Rollout, Service
+from swarm.spec_checks import check_placement, check_service_shape
+from swarm.specs import Policy, Port, ServiceMode, VmSpec
 from swarm.state import State
 
 
-def _check_replicas(singleton: bool, replicas: int) -> None:
-    if singleton and replicas > 1:
-        raise InvalidInput(f"a singleton service has 0 or 1 replicas, not {replicas}")
+def _admit(state: State, service: Service, wanted: Definition) -> Definition:
+    check_service_shape(service.mode, service.singleton, wanted)
+    check_placement(wanted.policy.placement)  # deciding relies on constraints that can be read
+    ports = settle_ports(state, wanted.ports, held=service.ports)
+    spec = pin_spec(state, wanted.spec)
+    check_addresses_suffice(state, spec, wanted.replicas - service.replicas)
+    return replace(wanted, spec=spec, ports=ports)
+
+
+def _definition(service: Service) -> Definition:
+    return Definition(**{field: getattr(service, field) for field in Definition.__struct_fields__})
+
+
+def version_of(service: Service) -> int:
+    """Changes whenever the definition does. It fits a number in any language's JSON."""
+    digest = hashlib.sha256(msgspec.msgpack.encode(_definition(service), order="deterministic")).digest()
+    return int.from_bytes(digest[:6], "big")
+
+
+def _with_definition(service: Service, definition: Definition) -> Service:
+    return replace(service, **{field: getattr(definition, field) for field in Definition.__struct_fields__})
+
+
+def roll_back(state: State, service: Service, now: float, *, because: str = "") -> None:
+    """What a user rolls back can be rolled forward again. What has failed, `because` of something, cannot."""
+    if service.previous is None:
+        raise Conflict(f"service {service.name} has no earlier version to go back to")
+    state.put_service(
+        replace(
+            _with_definition(service, _admit(state, service, service.previous)),
+            previous=None if because else _definition(service),
+            updated=now,
+            rollout=Rollout(state="rollback_started", serial=state.version, started=now, message=because),
+        )
+    )
 
 
 class CreateService(Command, frozen=True, kw_only=True):
@@ -29,37 +59,82 @@ class CreateService(Command, frozen=True, kw_only=True):
     replicas: int
     ports: tuple[Port, ...] = ()
     singleton: bool = False
+    mode: ServiceMode = "replicated"
+    policy: Policy = Policy()
 
     def apply(self, state: State, now: float) -> None:
         check_name_is_free(state, self.name)
-        _check_replicas(self.singleton, self.replicas)
         if self.service_id in state.services:
             raise Conflict(f"service {self.service_id[:12]} exists already")
-        check_ports_are_free(state, self.ports)
-        spec = pin_image(state, self.spec)
-        check_addresses_suffice(state, self.replicas)
+        empty = Service(
+            id=self.service_id,
+            name=self.name,
+            created=now,
+            spec=self.spec,
+            replicas=0,
+            singleton=self.singleton,
+            mode=self.mode,
+        )
+        wanted = Definition(spec=self.spec, replicas=self.replicas, ports=self.ports, policy=self.policy)
+        state.put_service(_with_definition(empty, _admit(state, empty, wanted)))
+
+
+class UpdateService(Command, frozen=True, kw_only=True):
+    """Begins a rollout even if nothing differs, which is how a paused one goes on."""
+
+    service_id: str
+    definition: Definition
+    version: int | None = None
+    force: bool = False
+
+    def apply(self, state: State, now: float) -> None:
+        service = find_service(state, self.service_id)
+        if self.version not in (None, version_of(service)):
+            raise Conflict(f"service {service.name} has changed since it was read; try again")
+        present, wanted = _definition(service), _admit(state, service, self.definition)
+        alike = (known for known in (present, service.previous) if known and known.spec == wanted.spec)
+        revision = state.version if self.force else next((known.revision for known in alike), state.version)
+        wanted = replace(wanted, revision=revision)
+        # A version that never finished rolling out is nothing to go back to.
+        is_unproven = service.rollout and service.rollout.state in ("updating", "paused") and service.previous
         state.put_service(
-            Service(
-                id=self.service_id,
-                name=self.name,
-                created=now,
-                spec=spec,
-                replicas=self.replicas,
-                ports=self.ports,
-                singleton=self.singleton,
+            replace(
+                _with_definition(service, wanted),
+                previous=service.previous if is_unproven or wanted == present else present,
+                updated=now,
+                rollout=Rollout(state="updating", serial=state.version, started=now),
             )
         )
 
 
+class RollBackService(Command, frozen=True, kw_only=True):
+    service: str  # as the user typed it
+
+    def apply(self, state: State, now: float) -> None:
+        roll_back(state, find_service(state, self.service), now)
+
+
 class ScaleService(Command, frozen=True, kw_only=True):
+    """No rollback undoes it."""
+
     service: str  # as the user typed it
     replicas: int
 
     def apply(self, state: State, now: float) -> None:
         service = find_service(state, self.service)
-        _check_replicas(service.singleton, self.replicas)
-        check_addresses_suffice(state, self.replicas - service.replicas)
-        state.put_service(replace(service, replicas=self.replicas))
+        if service.mode == "global":
+            raise Conflict(
+                f"{service.name} is global, with one replica on each node; use constraints instead"
+            )
+        scaled = replace(
+            service,
+            replicas=self.replicas,
+            previous=service.previous and replace(service.previous, replicas=self.replicas),
+            updated=now,
+        )
+        check_service_shape(service.mode, service.singleton, scaled)
+        check_addresses_suffice(state, service.spec, self.replicas - service.replicas)
+        state.put_service(scaled)
 
 
 class RemoveService(Command, frozen=True, kw_only=True):
@@ -69,41 +144,3 @@ class RemoveService(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         state.drop_service(find_service(state, self.service).id)
-
-
-class CreateReplica(Command, frozen=True, kw_only=True):
-    vm_id: str
-    service_id: str
-    slot: int
-    failures: int = 0
-    outwaited: int = 0  # the service's `unconfirmed_end`, whose lease the leader has waited out
-
-    def apply(self, state: State, now: float) -> None:
-        service = state.services.get(self.service_id)
-        if service is None or not 1 <= self.slot <= service.replicas:
-            raise Conflict("the service no longer needs this replica")
-        name = f"{service.name}.{self.slot}"
-        if self.vm_id in state.vms or state.occupants(service.id, self.slot):
-            raise Conflict(f"{name} exists already")
-        if service.unconfirmed_end not in (0, self.outwaited):
-            raise Conflict(f"the last {name} may still be running")
-        replica = Replica(
-            service_id=service.id,
-            service_name=service.name,
-            slot=self.slot,
-            singleton=service.singleton,
-            failures=self.failures,
-        )
-        state.put_vm(
-            Vm(
-                id=self.vm_id,
-                name=name,
-                created=now,
-                serial=state.version,
-                spec=service.spec,
-                attachments=(take_address(state),),
-                replica=replica,
-            )
-        )
-        if service.unconfirmed_end:
-            state.put_service(replace(service, unconfirmed_end=0))

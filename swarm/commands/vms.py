@@ -4,13 +4,19 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from swarm.commands.admission import check_name_is_free, check_ports_are_free, pin_image, take_address
+from swarm.commands.admission import check_name_is_free, number_cards, pin_spec, settle_ports, take_addresses
 from swarm.commands.base import Command
 from swarm.commands.endings import close_move, end_vm, note_unconfirmed_end
+from swarm.commands.room import check_capacity, check_room, check_volumes
+from swarm.commands.volumes import bring_volumes, note_volumes_used, store_volumes, volumes_for
 from swarm.errors import Conflict, NotFound
-from swarm.records import Platform, Vm
-from swarm.specs import DEFAULT_STOP_TIMEOUT, Port, VmSpec
+from swarm.records import Health, Platform, Vm
+from swarm.specs import DEFAULT_STOP_TIMEOUT, Port, RestartPolicy, VmSpec
 from swarm.state import State
+from swarm.templates import OF_NODE, fill_in_spec, has_placeholders
+
+# A microVM takes no new devices while it runs, so `network connect` needs a card that is there already.
+SPARE_CARDS = 2
 
 
 def existing_vm(state: State, vm_id: str) -> Vm:
@@ -19,34 +25,24 @@ def existing_vm(state: State, vm_id: str) -> Vm:
     return state.vms[vm_id]
 
 
-def check_room(state: State, vm: Vm, node_id: str) -> None:
-    node = state.nodes.get(node_id)
-    if node is None or node.state != "ready":
-        raise Conflict(f"node {state.node_name(node_id)} is down; choose another")
-    if node.availability != "active" or node.standing != "member":
-        raise Conflict(
-            f"node {node.name} takes no new VMs; `ign node update --availability active` changes that"
-        )
-    free = node.facts.memory_mib - state.reserved_mib[node_id]
-    if vm.spec.memory_mib > free:
-        raise Conflict(f"{vm.name} needs {vm.spec.memory_mib} MiB, and node {node.name} has {free} MiB free")
-    if vm.spec.vcpus > node.facts.cpus:
-        raise Conflict(f"{vm.name} has {vm.spec.vcpus} vCPUs, and node {node.name} {node.facts.cpus} CPUs")
-
-
 class CreateVm(Command, frozen=True, kw_only=True):
     vm_id: str
     name: str
     spec: VmSpec
     ports: tuple[Port, ...] = ()
     wanted_node: str = ""
+    spare_cards: int = 0
+    restart: RestartPolicy | None = None
+    remove_after: float | None = None
 
     def apply(self, state: State, now: float) -> None:
         check_name_is_free(state, self.name)
         if self.vm_id in state.vms:
             raise Conflict(f"VM {self.vm_id[:12]} exists already")
-        check_ports_are_free(state, self.ports)
-        spec = pin_image(state, self.spec)
+        ports = settle_ports(state, self.ports)
+        spec = pin_spec(state, self.spec)
+        volumes = volumes_for(state, spec, now)
+        attachments = take_addresses(state, spec.networks)
         state.put_vm(
             Vm(
                 id=self.vm_id,
@@ -54,9 +50,13 @@ class CreateVm(Command, frozen=True, kw_only=True):
                 created=now,
                 serial=state.version,
                 spec=spec,
-                attachments=(take_address(state),),
-                ports=self.ports,
+                attachments=attachments,
+                cards=len(attachments) + self.spare_cards,
+                volumes=store_volumes(state, volumes),
+                ports=ports,
                 wanted_node=self.wanted_node,
+                restart=self.restart,
+                remove_after=self.remove_after,
             )
         )
 
@@ -67,10 +67,88 @@ class AssignVm(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
+        spec = vm.spec
         if vm.state != "pending":
             raise Conflict(f"{vm.name} is {vm.state}")
         check_room(state, vm, self.node_id)
-        state.put_vm(replace(vm, node_id=self.node_id, state="starting", reason=""))
+        if vm.volumes:
+            check_volumes(state, vm, self.node_id)
+            bring_volumes(state, vm, self.node_id)
+        if vm.replica and has_placeholders(spec):
+            values = zip(OF_NODE, (self.node_id, state.node_name(self.node_id)), strict=True)
+            spec = fill_in_spec(spec, dict(values))
+        state.put_vm(replace(vm, spec=spec, node_id=self.node_id, state="starting", reason=""))
+
+
+def check_is_standalone(vm: Vm) -> None:
+    if vm.replica:
+        raise Conflict(
+            f"{vm.name} is a replica, which its service replaces; see `ign service update --force`"
+        )
+
+
+def check_can_start(state: State, vm: Vm) -> None:
+    """A draining node is no obstacle: starting the VM there is how it gets moved."""
+    check_is_standalone(vm)
+    if vm.state == "lost" or (vm.node_id and vm.node_id not in state.nodes):
+        raise Conflict(f"the disk of {vm.name} was lost with its node; remove it, and run a new one")
+    settle_ports(state, vm.ports)
+    if vm.node_id:
+        if state.nodes[vm.node_id].state != "ready":
+            raise Conflict(
+                f"{vm.name} is on {state.node_name(vm.node_id)}, which is down; bring it back first"
+            )
+        check_capacity(state, vm, vm.node_id)
+        check_volumes(state, vm, vm.node_id)
+
+
+class StartVm(Command, frozen=True, kw_only=True):
+    """Boots a standalone VM that has ended from its disk again. Does nothing to one that has not."""
+
+    vm_id: str
+    after_run: int | None = None  # set by a restart policy, which never undoes a stop
+    failures: int = 0
+
+    def apply(self, state: State, now: float) -> None:
+        vm = existing_vm(state, self.vm_id)
+        if self.after_run is not None and (vm.run, vm.desired) != (self.after_run, "running"):
+            raise Conflict(f"{vm.name} has been stopped or started since")
+        if not vm.has_ended:
+            return
+        check_can_start(state, vm)
+        if vm.node_id:
+            bring_volumes(state, vm, vm.node_id)
+        state.put_vm(
+            replace(
+                vm,
+                state="starting" if vm.node_id else "pending",
+                desired="running",
+                run=vm.run + 1,
+                failures=self.failures,
+                has_disk=vm.has_disk or vm.started is not None,
+                attachments=number_cards(vm.attachments),
+                cards=len(vm.attachments) + SPARE_CARDS,
+                platform="",
+                health="",
+                reason="",
+                exit_code=None,
+                started=None,
+                finished=None,
+            )
+        )
+
+
+class PauseVm(Command, frozen=True, kw_only=True):
+    vm_id: str
+    paused: bool
+
+    def apply(self, state: State, now: float) -> None:
+        vm = existing_vm(state, self.vm_id)
+        if not vm.is_serving:
+            raise Conflict(f"{vm.name} is not running")
+        if vm.paused == self.paused:
+            raise Conflict(f"{vm.name} is {'already' if vm.paused else 'not'} paused")
+        state.put_vm(replace(vm, paused=self.paused))
 
 
 class ExplainPending(Command, frozen=True, kw_only=True):
@@ -93,32 +171,43 @@ class ReportVm(Command, frozen=True, kw_only=True):
     exit_code: int | None = None
     reason: str = ""
     platform: Platform | None = None  # of a VM that runs
+    run: int = 0
+    health: Health = ""
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
-        if (vm.node_id, vm.epoch) != (self.node_id, self.epoch) or vm.state not in ("starting", "running"):
+        is_current = (vm.node_id, vm.epoch, vm.run) == (self.node_id, self.epoch, self.run)
+        if not is_current or vm.state not in ("starting", "running"):
             raise Conflict(f"this copy of {vm.name} is out of date")
-        if self.state == "running":
-            platform = state.put_platform(self.platform) if self.platform else vm.platform
-            state.put_vm(replace(vm, state="running", started=vm.started or now, platform=platform))
-        else:
-            end_vm(state, vm, self.state, now, exit_code=self.exit_code, reason=self.reason)
+        if self.state != "failed":
+            note_volumes_used(state, vm)
+        if self.state != "running":
+            reason = self.reason or (vm.reason if vm.desired == "stopped" else "")
+            end_vm(state, vm, self.state, now, exit_code=self.exit_code, reason=reason)
+            return
+        platform = state.put_platform(self.platform) if self.platform else vm.platform
+        if vm.desired == "running":  # else these say why it is being stopped
+            vm = replace(vm, health=self.health, reason=self.reason)
+        state.put_vm(replace(vm, state="running", started=vm.started or now, platform=platform))
 
 
 class StopVm(Command, frozen=True, kw_only=True):
-    """Also aborts a move that has not been committed."""
+    """Also aborts a move that has not been committed, and keeps a restart policy from starting the VM."""
 
     vm_id: str
     timeout: int = DEFAULT_STOP_TIMEOUT
+    reason: str = ""
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
         if vm.move and vm.move.stage != "committed":
             vm = close_move(state, vm, "cancelled", now, "the VM was stopped")
-        vm = replace(vm, desired="stopped", stop_timeout=self.timeout)
+        vm = replace(vm, desired="stopped", stop_timeout=self.timeout, paused=False)
         if vm.state == "pending":
             end_vm(state, vm, "exited", now, reason="stopped before it was placed")
         elif not vm.has_ended:
+            state.put_vm(replace(vm, reason=self.reason or vm.reason))
+        elif vm.restart:
             state.put_vm(vm)
 
 

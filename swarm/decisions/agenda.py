@@ -6,7 +6,8 @@ from collections.abc import Set
 from swarm.decisions import Decision
 from swarm.decisions.liveness import Attendance, judge_nodes
 from swarm.decisions.moves import AutoRebalancer, admit_moves, drain_nodes
-from swarm.decisions.replicas import keep_replicas
+from swarm.decisions.replicas import address_services, keep_replicas
+from swarm.decisions.restarts import restart_vms
 from swarm.decisions.scheduler import schedule
 from swarm.decisions.stopwatch import Stopwatch
 from swarm.decisions.voters import see_nodes_off
@@ -37,7 +38,9 @@ class Agenda:
                 verdicts,
                 see_nodes_off(state, voters, watch),
                 schedule(state),
+                address_services(state),
                 keep_replicas(state, watch, wall_time),
+                restart_vms(state, watch, wall_time),
                 admit_moves(state),
                 drain_nodes(state, watch),
                 self._rebalancer.decide(state, watch),

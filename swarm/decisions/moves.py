@@ -4,12 +4,15 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterator
 
-from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, check_destination
-from swarm.commands.vms import check_room
+from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, check_destination, check_movable
+from swarm.commands.room import check_room
+from swarm.constraints import zone_of
 from swarm.decisions import Decision
 from swarm.decisions.rebalance import next_step
+from swarm.decisions.slots import stop
 from swarm.decisions.stopwatch import Stopwatch
 from swarm.errors import Conflict
+from swarm.placement import pinned_because, placement_of, sibling_counts, widening, zone_counts
 from swarm.platforms import mismatch_on
 from swarm.records import Move, Node, Vm
 from swarm.state import State
@@ -28,6 +31,7 @@ def _move_id(state: State, vm: Vm) -> str:
 
 def destinations(state: State, vm: Vm) -> list[Node]:
     """Where the VM could go, best first. If there is nowhere, the error says why."""
+    check_movable(state, vm)
     able, refusals = [], []
     for node in state.nodes.values():
         if node.id != vm.node_id:
@@ -43,11 +47,14 @@ def destinations(state: State, vm: Vm) -> list[Node]:
     if not able:
         more = f" (and {len(refusals) - 2} more)" if len(refusals) > 2 else ""
         raise Conflict(f"no node can take {vm.name}: {'; '.join(refusals[:2]) or 'there is no other'}{more}")
-    replicas = state.replicas_of(vm.replica.service_id) if vm.replica else []
-    siblings = Counter(
-        other.move.destination if other.move else other.node_id for other in replicas if other.is_wanted
-    )
-    return sorted(able, key=lambda n: (siblings[n.id], state.reserved_mib[n.id] / n.facts.memory_mib, n.id))
+    placement, siblings = placement_of(state, vm), sibling_counts(state, vm)
+    in_zones = zone_counts(state, siblings, placement)
+
+    def rank(node: Node) -> tuple[list[int], int, float, str]:
+        zones = [in_zones[zone] for zone in widening(zone_of(node, placement.spread_over))]
+        return zones, siblings[node.id], state.reserved_mib[node.id] / node.facts.memory_mib, node.id
+
+    return sorted(able, key=rank)
 
 
 def _live_moves(state: State) -> list[tuple[Vm, Move]]:
@@ -94,6 +101,9 @@ def drain_nodes(state: State, watch: Stopwatch) -> Iterator[Decision]:
         if node.availability != "drain" or node.state != "ready" or node.id in queued:
             continue
         for vm in sorted(state.vms_on(node.id), key=lambda vm: -vm.spec.memory_mib):
+            if vm.replica and vm.is_wanted and not vm.replica.is_global and (why := pinned_because(vm)):
+                yield stop(vm, f"node {node.name} is being drained, and it cannot move, because {why}")
+                continue
             if not vm.is_serving or vm.move or _is_resting(vm, watch, DRAIN_RETRY):
                 continue
             try:

@@ -11,6 +11,8 @@ from collections import Counter, deque
 from collections.abc import Set
 from typing import NamedTuple
 
+from swarm.constraints import satisfies, zone_of
+from swarm.placement import pinned_because, placement_of
 from swarm.platforms import mismatch_on
 from swarm.records import Node, Vm
 from swarm.state import State
@@ -54,7 +56,8 @@ class _Layout:
             node_id = vm.move.destination if vm.move and vm.move.destination else vm.node_id
             self._used[node_id] += vm.spec.memory_mib
             self.siblings.setdefault(_service(vm), Counter())[node_id] += 1
-            if vm.is_serving and not vm.move and vm.id not in pinned and node_id in self.movable:
+            is_free = vm.is_serving and not (vm.move or vm.id in pinned or pinned_because(vm))
+            if is_free and node_id in self.movable:
                 self.movable[node_id][vm.id] = vm
 
     def load(self, node: Node, extra_mib: int = 0) -> float:
@@ -64,7 +67,19 @@ class _Layout:
         return node.id == vm.node_id or (
             vm.spec.memory_mib <= node.facts.memory_mib - self._reserved[node.id]
             and vm.spec.vcpus <= node.facts.cpus
-            and not mismatch_on(self.state, vm, node)
+            and self.suits(vm, node)
+        )
+
+    def suits(self, vm: Vm, node: Node) -> bool:
+        """A replica stays in its zone, so that the spread over zones stays as it is."""
+        state, placement = self.state, placement_of(self.state, vm)
+        free_millicpus = max(0, node.facts.cpus * 1000 - state.reserved_millicpus[node.id])
+        return (
+            satisfies(node, placement.constraints)
+            and zone_of(node, placement.spread_over)
+            == zone_of(state.nodes[vm.node_id], placement.spread_over)
+            and vm.spec.reserved_millicpus <= free_millicpus
+            and not mismatch_on(state, vm, node)
         )
 
     def shift(self, vm: Vm, node: Node) -> None:
@@ -135,7 +150,7 @@ def _free_shifts(layout: _Layout, vm: Vm, source: Node, planned: list[_Shift]) -
     return {
         other.node_id: [(other, layout.state.nodes[other.node_id]), (vm, node)]
         for other, node in planned
-        if counts[other.node_id] < counts[source.id] and not mismatch_on(layout.state, vm, node)
+        if counts[other.node_id] < counts[source.id] and layout.suits(vm, node)
     }
 
 

@@ -21,9 +21,10 @@ from nacl.public import Box, PrivateKey, PublicKey
 from nacl.signing import SigningKey, VerifyKey
 
 from swarm.commands.nodes import AddNode
-from swarm.errors import IgniteError, InvalidInput, Unavailable
+from swarm.errors import Conflict, IgniteError, InvalidInput, Unavailable
 from swarm.frames import BrokenStream, Framing
 from swarm.join.token import Token, fingerprint
+from swarm.levels import cluster_level
 from swarm.link import Failure, Link
 from swarm.records import NodeFacts
 from swarm.roster import Roster
@@ -145,6 +146,8 @@ async def hear_application(link: Link, store: Store) -> Application:
         application = await sealed.expect(Application)
         check_node_id(application.node_id)
         check_facts(application.facts)
+        if application.facts.level < cluster_level(store.state):
+            raise Conflict("this node runs an older release than the swarm; upgrade it, and join again")
         await store.write(AddNode(node_id=application.node_id, facts=application.facts))
     except IgniteError as error:
         await sealed.send(Failure.of(error))

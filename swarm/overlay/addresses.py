@@ -1,11 +1,13 @@
 """Who has which address. Everything here follows from the replicated state alone."""
 
 import functools
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from ipaddress import IPv4Address, IPv4Network
 
 from swarm.errors import Conflict
 from swarm.records import Network
+
+SUBNET_POOLS = IPv4Network("10.216.0.0/13"), IPv4Network("172.24.0.0/13")
 
 _parse_subnet = functools.lru_cache(maxsize=1024)(IPv4Network)
 
@@ -49,3 +51,17 @@ def next_free_address(network: Network, taken: Set[str]) -> str:
         if candidate not in taken:
             return candidate
     raise Conflict(f"all {count} addresses of {network.subnet} are in use; remove VMs that have stopped")
+
+
+def is_usable_address(network: Network, text: str) -> bool:
+    subnet = _parse_subnet(network.subnet)
+    try:
+        return subnet[2] <= IPv4Address(text) <= subnet[-2]
+    except ValueError:
+        return False
+
+
+def pool_subnets() -> Iterator[IPv4Network]:
+    """Those that a network may be given, each with room for 1,021 addresses."""
+    for pool in SUBNET_POOLS:
+        yield from pool.subnets(new_prefix=22)

@@ -16,7 +16,7 @@ from agent import identity
 from agent.backup import write_backup
 from agent.images.store import BlobStore
 from agent.vms import log, resources
-from swarm.commands import cluster, moves, nodes, services, vms
+from swarm.commands import cluster, moves, nodes, replicas, services, vms
 from swarm.host.files import store_record
 from swarm.images import ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
@@ -76,7 +76,7 @@ def history():
         service_id="lock", name="lock", spec=workload, replicas=0, ports=ports(8080), singleton=True
     )
     yield services.ScaleService(service="lock", replicas=1)
-    yield services.CreateReplica(vm_id="lock.1", service_id="lock", slot=1, failures=2, outwaited=1)
+    yield replicas.CreateReplica(vm_id="lock.1", service_id="lock", slot=1, failures=2, outwaited=1)
     yield from start("lock.1", "n3")
     yield services.CreateService(service_id="old", name="old", spec=workload, replicas=1)
     yield services.RemoveService(service="old")

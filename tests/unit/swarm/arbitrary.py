@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from swarm.commands import cluster, moves, nodes, services, vms
+from swarm.commands import cluster, moves, nodes, replicas, services, vms
 from swarm.records import MoveFigures
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
 
@@ -61,7 +61,7 @@ def arbitrary_command(random, state):
             state=mostly(["running"], ["exited", "failed"]),
             platform=pick(PLATFORMS),
         ),
-        lambda: services.CreateReplica(
+        lambda: replicas.CreateReplica(
             vm_id=new_vm_id,
             service_id=service_id,
             slot=pick([0, 1, 1, 2, 3]),

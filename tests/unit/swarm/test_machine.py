@@ -53,7 +53,7 @@ def entries(random, machine, count):
 
 
 def contents(state):
-    return {name: value for name, value in vars(state).items() if name != "handovers"}
+    return {name: value for name, value in vars(state).items() if name not in ("handovers", "journal")}
 
 
 def assert_distinct(values):

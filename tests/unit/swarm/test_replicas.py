@@ -3,7 +3,8 @@ import pytest
 from swarm.commands.nodes import AbandonReplicas
 from swarm.commands.services import CreateService, RemoveService, ScaleService
 from swarm.decisions.liveness import LEASE, LEASE_MARGIN
-from swarm.decisions.replicas import HISTORY_PER_SLOT, STEADY_SECONDS, keep_replicas
+from swarm.decisions.replicas import HISTORY_PER_SLOT, keep_replicas
+from swarm.decisions.restarts import STEADY_SECONDS
 from swarm.decisions.stopwatch import Stopwatch
 from tests.unit.swarm.world import World
 

@@ -43,7 +43,7 @@ def test_a_vm_that_waits_says_why_and_is_placed_when_there_is_room():
     world.run("stray", wanted_node="gone")
     settle(world)
     assert {vm.id: vm.reason for vm in world.state.vms_on("")} == {
-        "web.3": "2 nodes lack memory, 1 node has too few CPUs, 1 node is down, 1 node takes no new VMs",
+        "web.3": "2 nodes lack memory, 1 has too few CPUs, 1 is down, 1 takes no new VMs",
         "db": "node n3 is down",
         "stray": "the node that it asks for has left the swarm",
     }

@@ -3,7 +3,8 @@
 import pytest
 
 from swarm.commands.nodes import AbandonReplicas, SetAvailability
-from swarm.commands.services import CreateReplica, CreateService, RemoveService, ScaleService
+from swarm.commands.replicas import CreateReplica
+from swarm.commands.services import CreateService, RemoveService, ScaleService
 from swarm.commands.vms import AssignVm, CreateVm, ExplainPending, RemoveVm, ReportVm, StopVm
 from swarm.errors import InvalidInput, NotFound
 from swarm.lookup import find_image, find_node, find_service, find_vm

@@ -11,10 +11,12 @@ from swarm.commands.cluster import FoundCluster
 from swarm.commands.images import AddImage
 from swarm.commands.moves import AdmitMove, ClaimMove, CommitMove, FinishMove, RequestMove
 from swarm.commands.nodes import AddNode, SetNodeState
-from swarm.commands.services import CreateReplica, CreateService
+from swarm.commands.replicas import CreateReplica
+from swarm.commands.services import CreateService
 from swarm.commands.vms import AssignVm, CreateVm, ReportVm
 from swarm.errors import Conflict
 from swarm.images import Blob, Image, ImageConfig
+from swarm.levels import LEVEL
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.records import Cluster, NodeFacts, Platform
 from swarm.references import normalize_reference
@@ -61,6 +63,8 @@ def facts(name, /, **changes):
         public_key=key(name),
         cpus=4,
         memory_mib=4096,
+        level=LEVEL,
+        sealing_key=key(f"sealing {name}"),
     )
     return replace(usual, **changes)
 

@@ -1,0 +1,127 @@
+"""Routes about networks."""
+
+import contextlib
+from ipaddress import IPv4Network
+
+from aiohttp import web
+
+from agent.api.exchange import parse, refresh_if_possible, reply, request_id
+from agent.api.leavers import await_leavers
+from agent.api.views import natural_order, shown_time
+from agent.peers.everyone import Everyone
+from agent.peers.owners import Owners
+from swarm.api.networks import ConnectRequest, NetworkRequest, NetworkView
+from swarm.commands.networks import ConnectVm, CreateNetwork, DisconnectVm, RemoveNetwork
+from swarm.errors import Conflict, IgniteError, InvalidInput
+from swarm.lookup import find_network, find_vm, network_id
+from swarm.overlay.addresses import SUBNET_POOLS, gateway
+from swarm.records import Attachment, Network
+from swarm.spec_checks import check_aliases
+from swarm.state import State
+from swarm.store import Store
+from swarm.validation import check_labels, check_name, parse_subnet
+
+_DOCKERS_OWN = ("host", "none")
+
+
+def _view(state: State, network: Network, *, with_members: bool) -> NetworkView:
+    def on_it(attachments: tuple[Attachment, ...]) -> list[str]:
+        return [each.address for each in attachments if each.network == network.name]
+
+    vms, services = (state.vms.values(), state.services.values()) if with_members else ((), ())
+    return NetworkView(
+        id=network_id(state, network),
+        name=network.name,
+        subnet=network.subnet,
+        gateway=gateway(network),
+        internal=network.internal,
+        labels=network.labels,
+        created=shown_time(network.created or state.cluster.created),
+        vms={vm.name: address for vm in vms for address in on_it(vm.attachments)},
+        services={each.name: address for each in services for address in on_it(each.virtual_addresses)},
+    )
+
+
+class NetworkRoutes:
+    def __init__(self, store: Store, everyone: Everyone, owners: Owners) -> None:
+        self._store = store
+        self._everyone = everyone
+        self._owners = owners
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/networks", self._list),
+            web.post("/networks", self._create),
+            web.get("/networks/{network}", self._inspect),
+            web.delete("/networks/{network}", self._remove),
+            web.post("/networks/{network}/connect", self._connect),
+            web.post("/networks/{network}/disconnect", self._disconnect),
+        ]
+
+    async def _list(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        state = self._store.state
+        networks = sorted(state.networks.values(), key=lambda network: natural_order(network.name))
+        return reply(request, [_view(state, network, with_members=False) for network in networks])
+
+    async def _inspect(self, request: web.Request) -> web.Response:
+        await refresh_if_possible(request, self._store)
+        state = self._store.state
+        return reply(
+            request, _view(state, find_network(state, request.match_info["network"]), with_members=True)
+        )
+
+    async def _create(self, request: web.Request) -> web.Response:
+        body, key, store = await parse(request, NetworkRequest), request_id(request), self._store
+        check_name("network", body.name)
+        if body.name in _DOCKERS_OWN:
+            raise InvalidInput(f"--network {body.name} has a meaning of its own; choose another name")
+        check_labels("--label", body.labels)
+        candidates = (parse_subnet(body.subnet),) if body.subnet else SUBNET_POOLS
+        await store.refresh()
+        routes = await self._everyone.routes_overlapping(map(IPv4Network, candidates))
+        command = CreateNetwork(
+            network_id=key.hex(),
+            name=body.name,
+            subnet=body.subnet,
+            internal=body.internal,
+            labels=body.labels,
+            routes=routes,
+        )
+        await store.write(command, key)
+        return reply(
+            request, _view(store.state, find_network(store.state, body.name), with_members=True), 201
+        )
+
+    async def _remove(self, request: web.Request) -> web.Response:
+        store, key = self._store, request_id(request)
+        await store.refresh()
+        if not store.has_applied(key):
+            name = find_network(store.state, request.match_info["network"]).name
+            await await_leavers(store, lambda vm: any(each.network == name for each in vm.attachments))
+            await store.write(RemoveNetwork(network=name), key)
+        return web.Response(status=204)
+
+    async def _connect(self, request: web.Request) -> web.Response:
+        body, network = await parse(request, ConnectRequest), request.match_info["network"]
+        check_aliases("--alias", body.aliases)
+        command = ConnectVm(vm=body.vm, network=network, aliases=body.aliases, address=body.ip)
+        await self._store.write(command, request_id(request))
+        try:
+            await self._await_effect(body.vm)
+        except Conflict:
+            with contextlib.suppress(IgniteError):
+                await self._store.write(DisconnectVm(vm=body.vm, network=network))
+            raise
+        return web.Response(status=204)
+
+    async def _disconnect(self, request: web.Request) -> web.Response:
+        body = await parse(request, ConnectRequest)
+        command = DisconnectVm(vm=body.vm, network=request.match_info["network"])
+        await self._store.write(command, request_id(request))
+        await self._await_effect(body.vm)
+        return web.Response(status=204)
+
+    async def _await_effect(self, vm: str) -> None:
+        await self._owners.await_compliance(find_vm(self._store.state, vm))
+        await self._everyone.await_forwarding(self._store.state.version)

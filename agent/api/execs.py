@@ -1,124 +1,62 @@
-"""Routes that run a command in a VM. This node remembers how far its input and output have got, so the
-command carries on when the VM moves or its agent restarts.
-"""
+"""Routes that connect a client to a process in a VM: a new command, or the workload."""
 
 import asyncio
 import contextlib
-import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from agent.api.exchange import OutputStream, output_stream, parse, refresh_if_possible
+from agent.api.exchange import output_stream, parse, refresh_if_possible
+from agent.api.log_reader import LogReader
+from agent.api.remote import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess, tell
+from agent.guest import WORKLOAD
 from agent.peers import vm_calls
 from agent.peers.owners import Owners
 from agent.vms.local import KILLED
-from swarm.api.streams import EXEC_HEADER, ExecRequest
-from swarm.errors import Conflict, HostError, InvalidInput, NotFound
-from swarm.frames import BrokenStream
+from swarm.api.streams import EXEC_HEADER, AttachRequest, ExecRequest, ResizeRequest
+from swarm.api.vms import SignalRequest
+from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound
 from swarm.link import Link
 from swarm.lookup import find_vm
+from swarm.records import Vm
 from swarm.store import Store
-from swarm.tasks import cancel, first_of
+from swarm.tasks import cancel, first_of, uninterrupted
 from swarm.validation import check_process
 
-INPUT_PART_BYTES = 256 << 10
-MAX_UNWRITTEN_BYTES = 4 << 20  # a guest holds a process back at an eighth of this
 
-
-class _Exec:
-    def __init__(self, vm_id: str, request: ExecRequest) -> None:
-        self.id = secrets.randbits(62) + 1
-        self.has_input_open = request.stdin
-        self.ended = asyncio.Event()
-        self._vm_id = vm_id
-        self._start: ExecRequest | None = request
-        self._output_offset = 0
-        self._unwritten: asyncio.Queue[vm_calls.ExecOutput | None] = asyncio.Queue()
-        self._written_offset = 0
-        self._wrote = asyncio.Event()
-        self._input_offset = 0
-        self._input: bytes | None = None
-        self._input_offered = asyncio.Event()
-        self._input_taken = asyncio.Event()
-
-    def _request(self, version: int) -> vm_calls.AttachExec:
-        return vm_calls.AttachExec(self._vm_id, version, self.id, self._output_offset, self._start)
-
-    async def feed(self, data: bytes) -> None:
-        """Returns once the guest has taken `data`. Empty data ends the input."""
-        self._input = data
-        self._input_taken.clear()
-        self._input_offered.set()
-        await self._input_taken.wait()
-
-    async def run(self, owners: Owners, stream: OutputStream) -> None:
-        """The client is written to in a task of its own: one that stalls must not look like one that left."""
-        writing = asyncio.create_task(self._write(stream))
-        try:
-            try:
-                stream.exit_code = await owners.follow(self._vm_id, self._request, self._converse)
-            except (Conflict, NotFound):
-                if self._start:
-                    raise
-                stream.exit_code = KILLED  # the VM ended under it
-            self._unwritten.put_nowait(None)
-            await writing
-        finally:
-            await cancel(writing)
-
-    async def _write(self, stream: OutputStream) -> None:
-        while output := await self._unwritten.get():
-            await stream.write(output.chunks)
-            self._written_offset = output.end
-            self._wrote.set()
-
-    async def _converse(self, link: Link) -> int:
-        await link.expect(vm_calls.ExecStarted)
-        self._start = None
-        # The last link may have broken before these got through.
-        self._wrote.set()
-        self._input_offered.set()
-        return await first_of(self._receive(link), self._send_input(link), self._acknowledge(link))
-
-    async def _acknowledge(self, link: Link) -> int:
-        while True:
-            await self._wrote.wait()
-            self._wrote.clear()
-            await link.send(vm_calls.OutputTaken(self._written_offset))
-
-    async def _send_input(self, link: Link) -> int:
-        while True:
-            await self._input_offered.wait()
-            self._input_offered.clear()
-            if self._input is not None:
-                await link.send(vm_calls.ExecInput(self._input_offset, self._input))
-
-    async def _receive(self, link: Link) -> int:
-        while True:
-            message = await link.receive()
-            if isinstance(message, vm_calls.InputTaken) and self._input is not None:
-                self._input_offset += len(self._input)
-                self._input = None
-                self._input_taken.set()
-            elif isinstance(message, vm_calls.ExecOutput):
-                if self._output_offset - self._written_offset > MAX_UNWRITTEN_BYTES:
-                    raise HostError("the VM sends output without waiting for it to be read; recreate it")
-                self._output_offset = message.end
-                self._unwritten.put_nowait(message)
-                if message.exit_code is not None:
-                    with contextlib.suppress(BrokenStream):
-                        await link.send(vm_calls.ReleaseExec())
-                    return message.exit_code
+@dataclass
+class _Session:
+    vm_id: str
+    process_id: int
+    input: Input | None  # until a request claims it
+    started: asyncio.Event
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class ExecRoutes:
     def __init__(self, store: Store, owners: Owners) -> None:
         self._store = store
         self._owners = owners
-        self._running: dict[str, _Exec] = {}
+        self._sessions: dict[str, _Session] = {}
 
     def routes(self) -> list[web.RouteDef]:
-        return [web.post("/vms/{vm}/exec", self._exec), web.post("/execs/{exec}/stdin", self._stdin)]
+        return [
+            web.post("/vms/{vm}/exec", self._exec),
+            web.post("/vms/{vm}/attach", self._attach),
+            web.post("/execs/{exec}/stdin", self._stdin),
+            web.post("/execs/{exec}/resize", self._resize),
+            web.post("/execs/{exec}/signal", self._signal),
+        ]
+
+    @contextlib.contextmanager
+    def _registered(self, number: int, session: _Session) -> Iterator[dict[str, str]]:
+        self._sessions[str(number)] = session
+        try:
+            yield {EXEC_HEADER: str(number)}
+        finally:
+            session.ended.set()
+            del self._sessions[str(number)]
 
     async def _exec(self, request: web.Request) -> web.StreamResponse:
         body = await parse(request, ExecRequest)
@@ -129,29 +67,109 @@ class ExecRoutes:
         vm = find_vm(self._store.state, request.match_info["vm"])
         if vm.state != "running":
             raise Conflict(f"{vm.name} is not running: it is {vm.state}")
-        process = _Exec(vm.id, body)
-        self._running[str(process.id)] = process
-        try:
-            async with output_stream(request, {EXEC_HEADER: str(process.id)}) as stream:
-                await process.run(self._owners, stream)
-        finally:
-            process.ended.set()
-            del self._running[str(process.id)]
+        if vm.paused:
+            raise Conflict(f"{vm.name} is paused; `ign unpause {vm.name}` resumes it")
+        process = RemoteProcess(self._owners, vm.id, body)
+        session = _Session(vm.id, process.id, process.input if body.stdin else None, process.started)
+        with self._registered(process.id, session) as headers:
+            async with output_stream(request, headers) as stream:
+                async with contextlib.aclosing(process.output()) as batches:
+                    async for chunks in batches:
+                        await stream.write(chunks)
+                stream.exit_code = KILLED if process.exit_code is None else process.exit_code
         return stream.response
 
+    async def _attach(self, request: web.Request) -> web.StreamResponse:
+        body = await parse(request, AttachRequest)
+        await refresh_if_possible(request, self._store)
+        vm = find_vm(self._store.state, request.match_info["vm"])
+        reader, typed = LogReader(self._store, self._owners, vm), Input()
+        has_input = body.stdin and vm.spec.stdin
+        session = _Session(vm.id, WORKLOAD, typed if has_input else None, asyncio.Event())
+        with self._registered(typed.id, session) as headers:
+            async with output_stream(request, headers) as stream:
+                await reader.await_start()
+                if not body.from_start:
+                    await reader.seek(lines=0)
+                elif vm.run:
+                    await reader.seek(lines=None)
+                session.started.set()
+                feeding = [asyncio.create_task(self._feed_workload(vm, typed))] if has_input else []
+                try:
+                    await reader.read(
+                        lambda records: stream.write([(r.kind, r.data) for r in records]),
+                        follow=True,
+                        hold_writer=True,
+                    )
+                except (asyncio.CancelledError, ConnectionError):
+                    if has_input and not vm.spec.tty:  # as in Docker, the input ends with its client
+                        await uninterrupted(self._end_input(vm))
+                    raise
+                finally:
+                    await cancel(*feeding)
+                stream.exit_code = await reader.await_end()
+        return stream.response
+
+    async def _feed_workload(self, vm: Vm, source: Input) -> None:
+        async def note_answers(link: Link) -> None:
+            while True:
+                await link.expect(vm_calls.InputTaken)
+                source.note_taken()
+
+        async def converse(link: Link) -> None:
+            await link.expect(vm_calls.ExecStarted)
+            await first_of(note_answers(link), source.send_over(link))
+
+        # The workload may end before its input does, and the output's stream reports any real failure.
+        with contextlib.suppress(IgniteError):
+            await self._owners.follow(
+                vm.id, lambda version: vm_calls.AttachInput(vm.id, version, source.id), converse
+            )
+
+    async def _end_input(self, vm: Vm) -> None:
+        last = Input()
+        await first_of(last.feed(b""), self._feed_workload(vm, last), asyncio.sleep(PARTING_TIMEOUT))
+
+    async def _started_session(self, request: web.Request) -> _Session:
+        if session := self._sessions.get(request.match_info["exec"]):
+            await first_of(session.started.wait(), session.ended.wait())
+        if session is None or session.ended.is_set():
+            raise NotFound("no such exec is running through this node")
+        return session
+
     async def _stdin(self, request: web.Request) -> web.Response:
-        process = self._running.get(request.match_info["exec"])
-        if process is None or not process.has_input_open:
+        session = self._sessions.get(request.match_info["exec"])
+        if session is None or session.input is None:
             raise NotFound("no such exec is waiting for input on this node")
-        process.has_input_open = False
+        target, session.input = session.input, None
 
-        async def copy() -> None:
+        async def copy() -> bool:
             async for data in request.content.iter_chunked(INPUT_PART_BYTES):
-                await process.feed(data)
-            await process.feed(b"")
+                await target.feed(data)
+            await target.feed(b"")
+            return True
 
-        async def until_ended() -> None:
-            await process.ended.wait()
+        await first_of(copy(), session.ended.wait())
+        return web.Response(status=204)
 
-        await first_of(copy(), until_ended())
+    async def _resize(self, request: web.Request) -> web.Response:
+        size = (await parse(request, ResizeRequest)).size
+        to = await self._started_session(request)
+        await tell(
+            self._owners,
+            to.vm_id,
+            lambda version: vm_calls.ResizeTerminal(to.vm_id, version, to.process_id, size),
+        )
+        return web.Response(status=204)
+
+    async def _signal(self, request: web.Request) -> web.Response:
+        number = (await parse(request, SignalRequest)).signal
+        if not 0 < number <= 64:
+            raise InvalidInput(f"{number} is not a signal; signals are 1 to 64")
+        to = await self._started_session(request)
+        await tell(
+            self._owners,
+            to.vm_id,
+            lambda version: vm_calls.SignalExec(to.vm_id, version, to.process_id, number),
+        )
         return web.Response(status=204)

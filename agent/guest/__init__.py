@@ -1,7 +1,7 @@
 """What runs inside a VM, and the host's side of talking to it. Nothing here knows the VMM."""
 
 from agent.guest.channel import GuestLost, StartFailed
-from agent.guest.client import WORKLOAD, Guest
+from agent.guest.client import WORKLOAD, Guest, Sockets
 from agent.guest.contract import CONTRACT_VERSION, BootContract, Interface
 from agent.guest.disk import create_disk
 from agent.guest.kernel import GuestKernel, prepare_kernel
@@ -20,6 +20,7 @@ __all__ = [
     "Interface",
     "Output",
     "ProcessSpec",
+    "Sockets",
     "StartFailed",
     "create_disk",
     "fetch_kernel",

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from agent.guest import wire
+from agent.guest.ration import Ration
 from agent.guest.wire import Field, Kind, Message, Tag
 from swarm.errors import IgniteError, InvalidInput, Unavailable, error_from_code
 from swarm.host.sockets import short_socket_path
@@ -39,6 +40,7 @@ def _refusal(answer: Message) -> IgniteError:
 
 class Channel:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self.ration = Ration()
         self._writer = writer
         # A random start, so that answers meant for an earlier connection match nothing.
         self._numbers = itertools.count(secrets.randbits(62) + 1)
@@ -125,7 +127,9 @@ class Channel:
         try:
             while chunk := await reader.read(64 << 10):
                 unexplained_bytes += len(chunk)
-                for message in decoder.feed(chunk):
+                with self.ration.charging():
+                    messages = decoder.feed(chunk)
+                for message in messages:
                     if self._deliver(message):
                         self._in_step, unexplained_bytes = True, 0
                     elif self._in_step:  # before the first answer come an earlier connection's leftovers
@@ -134,6 +138,7 @@ class Channel:
                 if self._in_step and unexplained_bytes > wire.MAX_ANSWER_SIZE:
                     self.close("the VM sent an answer that is too long")
                     return
+                await self.ration.wait()
         except OSError:
             pass
         self.close("the connection to the VM was closed")

@@ -1,13 +1,17 @@
 """The operations of a guest's init. The guest keeps all state, so a new connection can carry on."""
 
 import asyncio
+import struct
 import time
 from collections.abc import AsyncGenerator, Iterable
 from pathlib import Path
 
+import msgspec
+
 from agent.guest.channel import Channel, GuestLost
 from agent.guest.contract import BootContract, contract_fields
-from agent.guest.processes import ProcessSpec, process_fields
+from agent.guest.helpers import Helper, helper_fields
+from agent.guest.processes import ProcessSpec, process_fields, size_fields
 from agent.guest.records import Exit, Output, RecordDecoder
 from agent.guest.wire import Field, Kind, Message, Tag
 from swarm.errors import Conflict, InvalidInput
@@ -19,6 +23,13 @@ _INPUT_CHUNK = 128 << 10
 _MAX_SIGNAL = 64
 
 
+class Sockets(msgspec.Struct, frozen=True):
+    """TCP as seen from outside the VM: the ports that accept, and the unfinished connections to them."""
+
+    listening: frozenset[int]
+    busy: int
+
+
 class Guest:
     """Every coroutine raises GuestLost once the connection is over, and NotFound for an unknown process."""
 
@@ -26,6 +37,7 @@ class Guest:
         self._channel = channel
         self._readers: dict[int, RecordDecoder] = {}
         self.contract_version = greeting.number(Tag.VERSION)
+        self._level = greeting.number(Tag.LEVEL)
         self.booted = bool(greeting.number(Tag.BOOTED))
 
     @classmethod
@@ -49,11 +61,14 @@ class Guest:
     async def configure(self, fields: Iterable[Field]) -> None:
         await self._request(Kind.CONFIGURE, *fields)
 
-    async def start_exec(self, process_id: int, spec: ProcessSpec) -> None:
+    async def start_exec(self, process_id: int, spec: ProcessSpec | Helper) -> None:
         """Repeating it starts nothing new until the process has been released."""
         if not 0 < process_id < 1 << 63:
             raise InvalidInput(f"{process_id} is not an exec id; choose a positive number of up to 63 bits")
-        await self._request(Kind.EXEC, (Tag.PROCESS, process_id), *process_fields(spec))
+        if isinstance(spec, Helper) or spec.tty:
+            self._require_level(1)
+        fields = helper_fields(spec) if isinstance(spec, Helper) else process_fields(spec)
+        await self._request(Kind.EXEC, (Tag.PROCESS, process_id), *fields)
 
     async def output(self, process_id: int, offset: int) -> AsyncGenerator[list[Output | Exit], None]:
         """Yields the records from `offset` on, leaving out acknowledged ones. The last is always an Exit.
@@ -66,7 +81,8 @@ class Guest:
                 position = [(Tag.PROCESS, process_id), (Tag.OFFSET, decoder.next_offset)]
                 answer = await self._channel.request(Kind.READ, position, timeout=None)
                 try:
-                    records = decoder.feed(answer.number(Tag.OFFSET), answer.data(Tag.DATA))
+                    with self._channel.ration.charging():
+                        records = decoder.feed(answer.number(Tag.OFFSET), answer.data(Tag.DATA))
                 except ValueError as error:
                     raise self._channel.close(f"the VM sent {error}") from None
                 if records:
@@ -83,11 +99,15 @@ class Guest:
         """Lets the guest drop the output before `offset`. Too much unacknowledged blocks a process."""
         self._channel.notify(Kind.ACKNOWLEDGE, [(Tag.PROCESS, process_id), (Tag.OFFSET, offset)])
 
-    async def write_input(self, process_id: int, offset: int, data: bytes) -> None:
-        """`offset` counts the bytes before `data`. Waits for as long as the process does not read."""
+    async def write_input(self, process_id: int, offset: int, data: bytes, writer: int = 0) -> None:
+        """`offset` counts this writer's bytes before `data`. Waits for as long as the process does not read.
+
+        A new writer takes the input over, and the one before it then gets Conflict.
+        """
         for start in range(0, len(data), _INPUT_CHUNK):
             fields: list[Field] = [
                 (Tag.PROCESS, process_id),
+                (Tag.WRITER, writer),
                 (Tag.OFFSET, offset + start),
                 (Tag.DATA, data[start : start + _INPUT_CHUNK]),
             ]
@@ -96,11 +116,28 @@ class Guest:
     async def close_input(self, process_id: int) -> None:
         await self._request(Kind.CLOSE_INPUT, (Tag.PROCESS, process_id))
 
-    async def signal(self, process_id: int, number: int) -> None:
-        """Does nothing to a process that has ended."""
+    async def signal(self, process_id: int, number: int, *, group: bool = False) -> None:
+        """Does nothing to a process that has ended. An init of level 0 signals only the leader of a group."""
         if not 0 < number <= _MAX_SIGNAL:
             raise InvalidInput(f"{number} is not a signal; signals are 1 to {_MAX_SIGNAL}")
-        await self._request(Kind.SIGNAL, (Tag.PROCESS, process_id), (Tag.SIGNAL, number))
+        await self._request(
+            Kind.SIGNAL, (Tag.PROCESS, process_id), (Tag.SIGNAL, number), (Tag.WHOLE_GROUP, group)
+        )
+
+    async def resize(self, process_id: int, size: tuple[int, int]) -> None:
+        """Does nothing to a process that has no terminal."""
+        await self._request(Kind.RESIZE, (Tag.PROCESS, process_id), *size_fields(size))
+
+    async def set_frozen(self, frozen: bool) -> None:
+        """Stops or resumes the workload and the execs, unseen by them. Init and its helpers go on."""
+        await self._request(Kind.FREEZE, (Tag.FROZEN, frozen))
+
+    async def sockets(self) -> Sockets:
+        answer = await self._channel.request(Kind.SOCKETS, (), _ANSWER_TIMEOUT)
+        with self._channel.ration.charging():
+            ports = answer.data(Tag.DATA)
+            listening = frozenset(struct.unpack_from(f"<{len(ports) // 2}H", ports))
+        return Sockets(listening, answer.number(Tag.COUNT))
 
     async def release(self, process_id: int) -> None:
         """Forgets an exec. If it still runs, its pipes close and its process group gets SIGHUP."""
@@ -111,6 +148,11 @@ class Guest:
 
     def close(self) -> None:
         self._channel.close("the connection to the VM was closed")
+
+    def _require_level(self, level: int) -> None:
+        """An older init refuses a request that it does not know, but skips a tag that it does not know."""
+        if self._level < level:
+            raise Conflict("this VM was started by an older release of Ignite; restart the VM")
 
     async def _request(self, kind: Kind, *fields: Field) -> None:
         await self._channel.request(kind, fields, _ANSWER_TIMEOUT)

@@ -16,6 +16,8 @@ class ProcessSpec(msgspec.Struct, frozen=True):
     workdir: str = ""
     user: str = ""
     stdin: bool = False
+    tty: bool = False
+    size: tuple[int, int] = (0, 0)  # of the terminal, in rows and columns
 
 
 def c_string(what: str, text: str) -> bytes:
@@ -25,6 +27,11 @@ def c_string(what: str, text: str) -> bytes:
         return text.encode(errors="surrogateescape")
     except UnicodeEncodeError:
         raise InvalidInput(f"{what} is not valid Unicode") from None
+
+
+def size_fields(size: tuple[int, int]) -> list[Field]:
+    rows, columns = (min(max(length, 0), 0xFFFF) for length in size)
+    return [(Tag.ROWS, rows), (Tag.COLUMNS, columns)]
 
 
 def process_fields(spec: ProcessSpec) -> list[Field]:
@@ -39,4 +46,6 @@ def process_fields(spec: ProcessSpec) -> list[Field]:
         (Tag.WORKDIR, c_string("the working directory", spec.workdir)),
         (Tag.USER, c_string("the user", spec.user)),
         (Tag.STDIN, spec.stdin),
+        (Tag.TTY, spec.tty),
+        *size_fields(spec.size),
     ]

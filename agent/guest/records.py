@@ -30,6 +30,8 @@ class RecordDecoder:
 
     def feed(self, offset: int, chunk: bytes) -> list[Output | Exit]:
         """Raises ValueError if these are not records. Nothing follows an Exit."""
+        if not chunk:
+            raise ValueError("an empty piece of output")
         # The guest moves the offset past acknowledged records, or back to the exit record.
         data = self._partial + chunk if offset == self.next_offset else chunk
         self.next_offset = offset + len(chunk)

@@ -34,6 +34,9 @@ class Kind(enum.IntEnum):
     RELEASE = 10
     SET_CLOCK = 11
     CONFIGURE = 12
+    FREEZE = 13
+    SOCKETS = 14
+    RESIZE = 15
     DONE = 128
     FAILED = 129
 
@@ -78,6 +81,18 @@ class Tag(enum.IntEnum):
     CARD = 37
     IN_MEMORY = 38
     IDLE = 39
+    LEVEL = 40
+    TTY = 41
+    ROWS = 42
+    COLUMNS = 43
+    WHOLE_GROUP = 44
+    FROZEN = 45
+    COUNT = 46
+    WRITER = 47
+    JOB = 48
+    FOLLOW_LINK = 49
+    KEEP_OWNERS = 50
+    ONE_ITEM = 51
 
 
 Field = tuple[Tag, int | bytes]

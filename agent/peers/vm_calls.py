@@ -1,5 +1,6 @@
 """Calls that reach into a VM, on the node that owns it."""
 
+from agent.guest.helpers import Helper
 from agent.peers.messages import Message, VmCall
 from swarm.api.streams import ExecRequest
 
@@ -9,6 +10,18 @@ class ReadLog(VmCall, frozen=True):
 
     cursor: int
     follow: bool
+    hold_writer: bool = False
+
+
+class SeekLog(VmCall, frozen=True):
+    """Answered by `LogPosition`: of the last `lines`, or else of the start of the latest run."""
+
+    lines: int | None
+
+
+class LogPosition(Message, frozen=True):
+    cursor: int
+    skip: int  # bytes of that record's data
 
 
 class LogRecords(Message, frozen=True):
@@ -26,6 +39,30 @@ class AttachExec(VmCall, frozen=True):
     process_id: int
     offset: int
     start: ExecRequest | None
+
+
+class AttachHelper(VmCall, frozen=True):
+    """As `AttachExec`. A VM that has stopped is booted idle for the length of the call."""
+
+    process_id: int
+    offset: int
+    start: Helper | None
+
+
+class AttachInput(VmCall, frozen=True):
+    """Answered by `ExecStarted`. Then `ExecInput` goes to the workload."""
+
+    writer: int
+
+
+class SignalExec(VmCall, frozen=True):
+    process_id: int
+    signal: int
+
+
+class ResizeTerminal(VmCall, frozen=True):
+    process_id: int
+    size: tuple[int, int]
 
 
 class ExecStarted(Message, frozen=True):
@@ -59,9 +96,15 @@ class ReleaseExec(Message, frozen=True):
 
 VmMessage = (
     ReadLog
+    | SeekLog
+    | LogPosition
     | LogRecords
     | SignalVm
     | AttachExec
+    | AttachHelper
+    | AttachInput
+    | SignalExec
+    | ResizeTerminal
     | ExecStarted
     | ExecOutput
     | OutputTaken

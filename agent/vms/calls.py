@@ -1,8 +1,10 @@
 """Answers the calls that reach into a VM on this node."""
 
+import contextlib
+
 from agent.peers import vm_calls
 from agent.peers.messages import Done, VmCall
-from agent.vms.exec import serve_exec
+from agent.vms.exec import serve_exec, serve_helper, serve_input
 from agent.vms.local import LocalVm
 from swarm.link import Link
 from swarm.tasks import first_of
@@ -17,19 +19,31 @@ async def serve_vm_call(link: Link, local: LocalVm, request: VmCall) -> None:
             await link.send(Done())
         case vm_calls.AttachExec():
             await serve_exec(link, local, request)
+        case vm_calls.AttachHelper():
+            await serve_helper(link, local, request)
+        case vm_calls.AttachInput():
+            await serve_input(link, local, request)
+        case vm_calls.SeekLog(lines=None):
+            await link.send(vm_calls.LogPosition(await local.log.find_run(), 0))
+        case vm_calls.SeekLog(lines=int(lines)):
+            await link.send(vm_calls.LogPosition(*await local.log.find_tail(lines)))
+        case vm_calls.SignalExec():
+            await (await local.guest()).signal(request.process_id, request.signal, group=True)
+            await link.send(Done())
+        case vm_calls.ResizeTerminal():
+            await (await local.guest()).resize(request.process_id, request.size)
+            await link.send(Done())
 
 
 async def _send_log(link: Link, local: LocalVm, request: vm_calls.ReadLog) -> None:
     await local.log.recover()
     cursor, end = request.cursor, local.log.end
-    while request.follow or cursor < end:
-        was_complete = local.log.is_complete
-        cursor, records = await local.log.read(cursor)
-        if records:
-            await link.send(vm_calls.LogRecords(cursor, records))
-            cursor += len(records)
-        elif was_complete or not request.follow:
-            break
-        else:
-            await local.log.wait_beyond(cursor)
+    if request.follow:
+        async with contextlib.aclosing(local.log.follow(cursor, hold_writer=request.hold_writer)) as parts:
+            async for cursor, records in parts:
+                await link.send(vm_calls.LogRecords(cursor, records))
+    else:
+        while cursor < end and (part := await local.log.read(cursor))[1]:
+            await link.send(vm_calls.LogRecords(*part))
+            cursor = part[0] + len(part[1])
     await link.send(Done())

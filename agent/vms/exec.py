@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 
-from agent.guest import Exit, Guest
+from agent.guest import WORKLOAD, Exit, Guest
 from agent.peers.vm_calls import (
     AttachExec,
+    AttachHelper,
+    AttachInput,
     ExecInput,
     ExecOutput,
     ExecStarted,
@@ -25,6 +27,26 @@ async def serve_exec(link: Link, local: LocalVm, request: AttachExec) -> None:
         intent = local.resources.intent
         process = exec_process(intent.image, intent.spec, request.start)
         await guest.start_exec(request.process_id, process)
+    await _relay(link, guest, request)
+
+
+async def serve_helper(link: Link, local: LocalVm, request: AttachHelper) -> None:
+    async with local.guest_with_files() as guest:
+        if request.start:
+            await guest.start_exec(request.process_id, request.start)
+        await _relay(link, guest, request)
+
+
+async def serve_input(link: Link, local: LocalVm, request: AttachInput) -> None:
+    guest = await local.guest()
+    await link.send(ExecStarted())
+    inputs: asyncio.Queue[ExecInput] = asyncio.Queue(1)
+    await first_of(
+        _listen(link, guest, WORKLOAD, inputs), _relay_input(link, guest, WORKLOAD, inputs, request.writer)
+    )
+
+
+async def _relay(link: Link, guest: Guest, request: AttachExec | AttachHelper) -> None:
     await link.send(ExecStarted())
     # Input has a task of its own: a process that is blocked on its output takes no input until it is read.
     inputs: asyncio.Queue[ExecInput] = asyncio.Queue(1)
@@ -44,7 +66,7 @@ async def _listen(link: Link, guest: Guest, process_id: int, inputs: asyncio.Que
     await guest.release(process_id)
 
 
-async def _relay_output(link: Link, guest: Guest, request: AttachExec) -> None:
+async def _relay_output(link: Link, guest: Guest, request: AttachExec | AttachHelper) -> None:
     async with contextlib.aclosing(guest.output(request.process_id, request.offset)) as batches:
         async for batch in batches:
             chunks: list[tuple[int, bytes]] = [(i.stream, i.data) for i in batch if not isinstance(i, Exit)]
@@ -53,11 +75,13 @@ async def _relay_output(link: Link, guest: Guest, request: AttachExec) -> None:
     await asyncio.Future()  # until the caller has the exit code, and releases the process
 
 
-async def _relay_input(link: Link, guest: Guest, process_id: int, inputs: asyncio.Queue[ExecInput]) -> None:
+async def _relay_input(
+    link: Link, guest: Guest, process_id: int, inputs: asyncio.Queue[ExecInput], writer: int = 0
+) -> None:
     while True:
         message = await inputs.get()
         if message.data:
-            await guest.write_input(process_id, message.offset, message.data)
+            await guest.write_input(process_id, message.offset, message.data, writer)
         else:
             await guest.close_input(process_id)
         await link.send(InputTaken())

@@ -6,18 +6,24 @@ at which they begin, and end in the format's version.
 """
 
 import asyncio
+import contextlib
 import os
 import struct
+import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncGenerator, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from swarm.errors import Unavailable
-from swarm.tasks import uninterrupted
+from swarm.tasks import Beacon, uninterrupted
 
 FILE_BYTES = 8 << 20
 FILES_KEPT = 4
+# A reader that must lose nothing holds the writer back. It is not connected at the start of a run, nor just
+# after a restart or a move, so for this many seconds the log then grows by two files at most.
+READER_GRACE = 5
 STDOUT, STDERR, EXIT, BOOT = 1, 2, 3, 4
 
 _SUFFIX = ".log1"
@@ -64,16 +70,44 @@ def _last(content: bytes) -> tuple[Record | None, int]:
     return last
 
 
+def _after_line_end(data: bytes, count: int) -> int:
+    """The position after the newline that is `count` from the back."""
+    return len(data.rsplit(b"\n", count)[0]) + 1
+
+
+@dataclass
+class _Run:
+    end: int | None = None
+
+
+@dataclass(eq=False)
+class _Follower:
+    cursor: int
+    holds_writer: bool
+    run: _Run
+
+
 class VmLog:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._starts: list[int] = []
         self._last: Record | None = None
-        self._grew = asyncio.Event()
+        self._grew = Beacon()
+        self._followers: set[_Follower] = set()
+        self._followed = Beacon()
+        self._grace_until, self._grace_from = 0.0, 0
+        self._run = _Run()
         self._is_closed = self._is_recovered = False
         self._recovering = asyncio.Lock()
         self.end = 0
-        self.is_complete = False
+
+    @property
+    def is_complete(self) -> bool:
+        return self._run.end is not None
+
+    @property
+    def readers(self) -> int:
+        return len(self._followers)
 
     @property
     def guest_offset(self) -> int:
@@ -92,6 +126,7 @@ class VmLog:
         async with self._recovering:
             if not self._is_recovered:
                 await uninterrupted(asyncio.to_thread(self._recover))
+                self._expect_reader()
 
     def _recover(self) -> None:
         starts = sorted(int(path.stem) for path in self._directory.glob(f"*{_SUFFIX}"))
@@ -107,13 +142,46 @@ class VmLog:
         self._starts = starts
         self._is_recovered = True
 
-    async def append(self, records: bytes, cursor: int | None = None) -> None:
-        """One writer at a time. `cursor` places records that are copied from another node's log."""
+    async def begin_run(self) -> None:
         await self.recover()
+        if self.exit_code is not None:
+            self.complete()
+        await self.append(encode([Record(BOOT, time.time_ns(), 0, b"")]), self.end)
+        if self.is_complete:
+            self._run = _Run()
+
+    async def append(self, records: bytes, cursor: int | None = None) -> None:
+        """One writer at a time. `cursor` places records that are copied from another node's log.
+
+        Other records wait for the followers that hold the writer back.
+        """
+        await self.recover()
+        if cursor is None:
+            await self._await_followers()
         try:
             await uninterrupted(asyncio.to_thread(self._append, records, cursor))
         finally:
-            self._wake_readers()
+            self._grew.flash()
+        if cursor is not None:
+            self._expect_reader()
+
+    def _expect_reader(self) -> None:
+        self._grace_until = asyncio.get_running_loop().time() + READER_GRACE
+        self._grace_from = self.end
+
+    async def _await_followers(self) -> None:
+        while True:
+            held_at = [follower.cursor for follower in self._followers if follower.holds_writer]
+            grace = self._grace_until - asyncio.get_running_loop().time()
+            # Well short of rotation: what a follower has been sent may yet be lost with its connection.
+            if held_at and self.end - min(held_at) > FILE_BYTES // 8:
+                await self._followed.wait()
+            elif not held_at and grace > 0 and self.end - self._grace_from > 2 * FILE_BYTES:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(grace):
+                        await self._followed.wait()
+            else:
+                return
 
     def _append(self, records: bytes, cursor: int | None) -> None:
         cursor = self.end if cursor is None else cursor
@@ -148,25 +216,71 @@ class VmLog:
                 return cursor, content[:size]
         return max(cursor, end), b""
 
-    async def wait_beyond(self, cursor: int) -> None:
-        while self.end <= cursor and not self.is_complete:
-            self._check_open()
-            await self._grew.wait()
+    async def find_tail(self, lines: int) -> tuple[int, int]:
+        """The cursor of the record in which the last lines begin, and how much of its data precedes them."""
+        await self.recover()
+        return await asyncio.to_thread(self._find_tail, lines) if lines else (self.end, 0)
+
+    def _find_tail(self, lines: int) -> tuple[int, int]:
+        wanted, is_newest = lines + 1, True
+        for cursor, record in self._backwards():
+            if record.kind in (STDOUT, STDERR):
+                if is_newest and not record.data.endswith(b"\n"):
+                    wanted -= 1
+                is_newest = False
+                if (found := record.data.count(b"\n")) >= wanted:
+                    return cursor, _after_line_end(record.data, wanted)
+                wanted -= found
+        return 0, 0
+
+    async def find_run(self) -> int:
+        """Where the latest run begins."""
+        await self.recover()
+        boots = (cursor for cursor, record in self._backwards() if record.kind == BOOT)
+        return await asyncio.to_thread(lambda: next(boots, 0))
+
+    def _backwards(self) -> Iterator[tuple[int, Record]]:
+        for start in reversed(self._starts):
+            try:
+                content = self._path(start).read_bytes()
+            except FileNotFoundError:
+                return
+            for record, end in reversed(list(_scan(content))):
+                yield start + end - len(record.data) - _HEADER.size - _CHECKSUM.size, record
+
+    async def follow(self, cursor: int, *, hold_writer: bool) -> AsyncGenerator[tuple[int, bytes], None]:
+        """Yields what `read` gives, to the end of the present run."""
+        follower = _Follower(cursor, hold_writer, self._run)
+        self._followers.add(follower)
+        try:
+            while follower.run.end is None or follower.cursor < follower.run.end:
+                self._followed.flash()
+                grown = self._grew.next_flash()
+                cursor, records = await self.read(follower.cursor)
+                if follower.run.end is not None:
+                    records = records[: max(0, follower.run.end - cursor)]
+                if records:
+                    yield cursor, records
+                elif follower.run.end is None:
+                    await grown.wait()
+                follower.cursor = cursor + len(records)
+        finally:
+            self._followers.remove(follower)
+            if hold_writer:
+                self._expect_reader()
+                self._followed.flash()
 
     def complete(self) -> None:
-        """The VM has ended."""
-        self.is_complete = True
-        self._wake_readers()
+        """The run has ended."""
+        if self._run.end is None:
+            self._run.end = self.end
+        self._grew.flash()
 
     def close(self) -> None:
         """This copy of the VM is going away."""
         self._is_closed = True
-        self._wake_readers()
+        self._grew.flash()
 
     def _check_open(self) -> None:
         if self._is_closed:
             raise Unavailable("the VM is no longer on this node")
-
-    def _wake_readers(self) -> None:
-        self._grew.set()
-        self._grew = asyncio.Event()

@@ -21,6 +21,7 @@ def workload_process(image: ImageConfig, spec: VmSpec) -> ProcessSpec:
         workdir=spec.workdir or image.workdir or "/",
         user=spec.user or image.user,
         stdin=spec.stdin,
+        tty=spec.tty,
     )
 
 
@@ -31,6 +32,8 @@ def exec_process(image: ImageConfig, spec: VmSpec, request: ExecRequest) -> Proc
         workdir=request.workdir or spec.workdir or image.workdir or "/",
         user=request.user or spec.user or image.user,
         stdin=request.stdin,
+        tty=request.tty,
+        size=request.size,
     )
 
 

@@ -1,49 +1,50 @@
-import contextlib
-import os
-import threading
+import signal
 from typing import Any
 
 import click
 
-from cli.client import Client, agent, segment
+from cli.client import agent, segment
 from cli.options import STOP_AT_ARGUMENT, env_option
-from cli.streams import copy_output
-from swarm.api.streams import EXEC_HEADER, ExecRequest
+from cli.streams import check_terminal, converse, session_path
+from cli.terminal import handling, terminal_size
+from swarm.api.streams import ExecRequest
+from swarm.api.vms import SignalRequest
 from swarm.errors import IgniteError
-
-
-def _read_input() -> bytes:
-    try:
-        return os.read(0, 256 << 10)
-    except OSError:
-        return b""
-
-
-def _send_input(client: Client, exec_id: str) -> None:
-    # The command may end before its input does, and the output's stream reports any real failure.
-    with contextlib.suppress(IgniteError):
-        client.send("POST", f"/execs/{exec_id}/stdin", iter(_read_input, b""), timeout=None)
 
 
 @click.command("exec", context_settings=STOP_AT_ARGUMENT)
 @click.option("-i", "--interactive", "stdin", is_flag=True, help="Pass standard input on.")
+@click.option("-t", "--tty", is_flag=True, help="Give the command a terminal.")
 @env_option
 @click.option("-u", "--user", default="", metavar="USER[:GROUP]", help="Run as this user.")
 @click.option("-w", "--workdir", default="", metavar="DIR", help="Run in this directory.")
 @click.argument("vm")
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
-def exec_command(vm: str, command: tuple[str, ...], **request: Any) -> None:
+def exec_command(vm: str, command: tuple[str, ...], stdin: bool, tty: bool, **request: Any) -> None:
     """Run a command in a running VM, and exit with its exit code.
 
     \b
     ign exec web.1 cat /etc/hostname
+    ign exec -it web.1 sh
     ign exec -i db sh < script.sh
     """
+    check_terminal(stdin, tty)
     client = agent()
-    body = ExecRequest(command=command[1:] if command[0] == "--" else command, **request)
+    body = ExecRequest(
+        command=command[1:] if command[0] == "--" else command,
+        stdin=stdin,
+        tty=tty,
+        size=terminal_size() if tty else (0, 0),
+        **request,
+    )
     with client.request("POST", f"/vms/{segment(vm)}/exec", body, timeout=None) as response:
-        if body.stdin:
-            threading.Thread(
-                target=_send_input, args=(client, response.header(EXEC_HEADER)), daemon=True
-            ).start()
-        raise click.exceptions.Exit(copy_output(response) or 0)
+
+        def forward(number: int, _frame: object) -> None:
+            signal.signal(number, signal.SIG_DFL)  # a second one ends ign
+            try:
+                client.send("POST", f"{session_path(response)}/signal", SignalRequest(signal=number))
+            except IgniteError:
+                raise SystemExit(128 + number) from None
+
+        with handling([signal.SIGINT, signal.SIGTERM], forward):
+            raise click.exceptions.Exit(converse(client, response, stdin=stdin, tty=tty) or 0)

@@ -1,6 +1,7 @@
 """Talking to the processes in a VM."""
 
 import struct
+from typing import Annotated
 
 import msgspec
 
@@ -14,12 +15,29 @@ STREAM_HEADER = struct.Struct(">BxxxI")
 END_STREAM = 3
 
 
-class ExecRequest(Request, frozen=True, kw_only=True):
+_Length = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
+TerminalSize = tuple[_Length, _Length]  # rows and columns
+
+
+class ExecRequest(Request, frozen=True, kw_only=True, omit_defaults=True):
+    """Defaults are left out, because an older agent refuses a field that it does not know."""
+
     command: tuple[str, ...]
     env: tuple[str, ...] = ()
     user: str = ""
     workdir: str = ""
     stdin: bool = False
+    tty: bool = False
+    size: TerminalSize = (0, 0)
+
+
+class AttachRequest(Request, frozen=True, kw_only=True):
+    stdin: bool = False
+    from_start: bool = True  # of the present run; otherwise from now on
+
+
+class ResizeRequest(Request, frozen=True, kw_only=True):
+    size: TerminalSize
 
 
 class StreamEnd(msgspec.Struct, frozen=True):

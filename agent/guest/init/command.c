@@ -87,10 +87,10 @@ static bool resolve_identity(char *group, Identity *identity, Failure *failure) 
 }
 
 static bool assume_identity(const Identity *identity) {
-    /* Opening /dev/stdout opens the pipe anew, which is checked against the pipe's owner. */
+    /* Opening /dev/stdout opens the pipe or terminal anew, which is checked against its owner. */
     struct stat status;
     for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
-        if (fstat(stream, &status) == 0 && S_ISFIFO(status.st_mode) &&
+        if (fstat(stream, &status) == 0 && (S_ISFIFO(status.st_mode) || isatty(stream)) &&
             fchown(stream, identity->uid, identity->gid) < 0)
             return false;
     const gid_t *groups = (const void *)queue_front(&identity->groups);
@@ -104,6 +104,8 @@ static void set_environment(Slice spec, const Identity *identity) {
     clearenv();
     setenv("PATH", DEFAULT_PATH, true);
     setenv("HOSTNAME", hostname, true);
+    if (field_number(spec, TAG_TTY))
+        setenv("TERM", "xterm", true);
     for (Slice variable; field_next(&spec, TAG_VARIABLE, &variable);)
         putenv(slice_text(variable));
     const char *home = getenv("HOME");

@@ -11,14 +11,18 @@
 #include <unistd.h>
 
 #include "command.h"
+#include "freezer.h"
+#include "helpers.h"
 
 enum { WORKLOAD_RETENTION = 4 << 20, EXEC_RETENTION = 512 << 10, MAX_RECORD = 64 << 10 };
 enum { LINGER_MS = 1000, ABANDONED_AFTER_MS = 60000 };
 enum { EXIT_RECORD_SIZE = sizeof(RecordHeader) + sizeof(int32_t) };
 enum { READ_END, WRITE_END };
+enum { TERMINAL_BUFFER = 128 << 10, DEFAULT_ROWS = 24, DEFAULT_COLUMNS = 80 };
 
 static Process *processes;
 static size_t process_count;
+static bool is_paused;
 
 Process *process_find(uint64_t id) {
     Process *process = processes;
@@ -31,13 +35,15 @@ Process *process_create(uint64_t id) {
     if (process_count == MAX_PROCESSES)
         return NULL;
     Process *process = allocated(malloc(sizeof *process));
-    *process = (Process){.next = processes, .id = id, .report = -1, .input_pipe = -1};
+    *process = (Process){.next = processes, .id = id, .report = -1, .input_pipe = -1, .terminal = -1};
     process->streams[0] = process->streams[1] = (OutputPipe){.pipe = -1, .allowance = SIZE_MAX};
     process_count++;
     return processes = process;
 }
 
 static void close_pipes(Process *process) {
+    process->group = 0;
+    close_once(&process->terminal);
     close_once(&process->report);
     close_once(&process->input_pipe);
     close_once(&process->streams[0].pipe);
@@ -84,6 +90,34 @@ static bool open_pipe(int kept_end, int *kept, int *given) {
     return fcntl(*kept, F_SETFL, O_NONBLOCK) == 0;
 }
 
+static bool open_pipes(Process *process, bool has_input, int *streams) {
+    return (has_input ? open_pipe(WRITE_END, &process->input_pipe, &streams[0])
+                      : (streams[0] = open("/dev/null", O_RDWR | O_CLOEXEC)) >= 0) &&
+           open_pipe(READ_END, &process->streams[0].pipe, &streams[1]) &&
+           open_pipe(READ_END, &process->streams[1].pipe, &streams[2]);
+}
+
+static bool duplicate(int descriptor, int *copy) { return (*copy = fcntl(descriptor, F_DUPFD_CLOEXEC, 3)) >= 0; }
+
+/* Init holds the process's side too. Were that ever closed, the output would seem to have ended. */
+static bool open_terminal(Process *process, bool has_input, int *streams) {
+    const int flags = O_RDWR | O_NOCTTY | O_CLOEXEC;
+    int master = process->streams[0].pipe = posix_openpt(flags | O_NONBLOCK);
+    if (master < 0 || unlockpt(master) < 0 || (process->terminal = ioctl(master, TIOCGPTPEER, flags)) < 0)
+        return false;
+    ioctl(master, TIOCSWINSZ, &(struct winsize){.ws_row = DEFAULT_ROWS, .ws_col = DEFAULT_COLUMNS});
+    for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
+        if (!duplicate(process->terminal, &streams[stream]))
+            return false;
+    return !has_input || duplicate(master, &process->input_pipe);
+}
+
+void process_resize(const Process *process, Slice fields) {
+    struct winsize size = {.ws_row = field_number(fields, TAG_ROWS), .ws_col = field_number(fields, TAG_COLUMNS)};
+    if (process->terminal >= 0 && size.ws_row && size.ws_col)
+        ioctl(process->terminal, TIOCSWINSZ, &size);
+}
+
 static _Noreturn void run_child(const Process *process, Slice spec, const int *streams, int report) {
     sigset_t none;
     sigemptyset(&none);
@@ -92,20 +126,48 @@ static _Noreturn void run_child(const Process *process, Slice spec, const int *s
     setsid();
     for (int stream = STDIN_FILENO; stream <= STDERR_FILENO; stream++)
         dup2(streams[stream], stream);
+    if (process->has_terminal)
+        ioctl(STDIN_FILENO, TIOCSCTTY, 0);
+    if (process->is_helper)
+        helper_run(spec);
     Failure failure = {0};
     command_execute(spec, process->id == WORKLOAD, &failure);
     write(report, &failure, sizeof failure);
     _exit(failure.exit_code);
 }
 
+static bool is_helper(pid_t pid) {
+    for (const Process *process = processes; process; process = process->next)
+        if (process->pid == pid)
+            return process->is_helper;
+    return false;
+}
+
+/* Tied to the helper's life, so that an agent that dies cannot leave the workload frozen. */
+static bool update_freezer(void) {
+    bool frozen = is_paused;
+    for (const Process *process = processes; process; process = process->next)
+        frozen |= process->pauses_workload && process->state < PROCESS_DRAINING;
+    return freezer_set(frozen, is_helper);
+}
+
+bool processes_set_paused(bool paused) {
+    is_paused = paused;
+    bool updated = update_freezer();
+    is_paused &= updated;
+    return updated;
+}
+
+bool processes_are_paused(void) { return is_paused; }
+
 void process_start(Process *process, Slice spec) {
     int streams[3] = {-1, -1, -1}, report = -1;
-    bool has_input = field_number(spec, TAG_STDIN)
-                         ? open_pipe(WRITE_END, &process->input_pipe, &streams[0])
-                         : (streams[0] = open("/dev/null", O_RDWR | O_CLOEXEC)) >= 0;
-    bool plumbed = has_input && open_pipe(READ_END, &process->streams[0].pipe, &streams[1]) &&
-                   open_pipe(READ_END, &process->streams[1].pipe, &streams[2]) &&
-                   open_pipe(READ_END, &process->report, &report);
+    process->has_terminal = field_number(spec, TAG_TTY);
+    process->is_helper = field_number(spec, TAG_JOB);
+    process->pauses_workload = process->is_helper && field_number(spec, TAG_FROZEN);
+    bool plumbed = (process->has_terminal ? open_terminal : open_pipes)(process, field_number(spec, TAG_STDIN), streams) &&
+                   open_pipe(READ_END, &process->report, &report) && update_freezer();
+    process_resize(process, spec);
     pid_t pid = plumbed ? fork() : -1;
     if (pid == 0)
         run_child(process, spec, streams, report);
@@ -113,7 +175,7 @@ void process_start(Process *process, Slice spec) {
         fail_errno(&process->failure, "cannot start a process");
         process_never_started(process);
     } else {
-        process->pid = pid;
+        process->pid = process->group = pid;
         process->state = PROCESS_STARTING;
         if (process->id == WORKLOAD) { /* images log to /proc/1/fd/1, expecting to be PID 1 */
             dup2(streams[1], STDOUT_FILENO);
@@ -137,6 +199,7 @@ static void note_death(Process *process, int status) {
     if (process->state == PROCESS_STARTING)
         read_report(process);
     process->pid = 0;
+    close_once(&process->terminal);
     process->exit_code = WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
     process->state = PROCESS_DRAINING;
     process->linger_until_ms = monotonic_ms() + LINGER_MS;
@@ -159,6 +222,8 @@ static bool has_room(const Process *process) {
     return process->output.size < (process->id == WORKLOAD ? WORKLOAD_RETENTION : EXEC_RETENTION);
 }
 
+static bool is_readable(int descriptor) { return poll(&(struct pollfd){.fd = descriptor, .events = POLLIN}, 1, 0) > 0; }
+
 static void collect_output(Process *process, OutputPipe *stream, RecordKind kind) {
     static uint8_t chunk[MAX_RECORD];
     ssize_t size = read(stream->pipe, chunk, MIN(sizeof chunk, stream->allowance));
@@ -168,7 +233,8 @@ static void collect_output(Process *process, OutputPipe *stream, RecordKind kind
         queue_append(&process->output, chunk, size);
         stream->allowance -= size;
     }
-    if (size == 0 || stream->allowance == 0)
+    bool has_ended = size == 0 || (size < 0 && errno == EIO); /* as a pipe says it, and as a terminal does */
+    if (has_ended || (stream->is_last_call && (!stream->allowance || !is_readable(stream->pipe))))
         close_once(&stream->pipe);
 }
 
@@ -176,10 +242,12 @@ static void collect_output(Process *process, OutputPipe *stream, RecordKind kind
 static void stop_lingering(Process *process) {
     process->linger_until_ms = 0;
     for (size_t i = 0; i < COUNT(process->streams); i++) {
-        int waiting = 0;
-        ioctl(process->streams[i].pipe, FIONREAD, &waiting);
+        int waiting = TERMINAL_BUFFER; /* a terminal tells of only a part of what it holds */
+        if (!process->has_terminal)
+            ioctl(process->streams[i].pipe, FIONREAD, &waiting);
         process->streams[i].allowance = waiting;
-        if (!waiting)
+        process->streams[i].is_last_call = true;
+        if (!is_readable(process->streams[i].pipe))
             close_once(&process->streams[i].pipe);
     }
 }
@@ -227,6 +295,7 @@ void processes_advance(bool host_connected) {
         else if (now >= process->release_at_ms)
             process_release(process);
     }
+    update_freezer();
 }
 
 static void wake_by(int64_t deadline, int64_t now, int *timeout_ms) {

@@ -18,14 +18,19 @@ typedef enum {
 
 typedef struct {
     int pipe;
-    size_t allowance; /* how much more is read before the pipe is closed */
+    bool is_last_call; /* it is closed when it is empty, or when `allowance` more has been read */
+    size_t allowance;
 } OutputPipe;
 
 typedef struct Process {
     struct Process *next;
     uint64_t id;
     ProcessState state;
-    pid_t pid;
+    pid_t pid;   /* 0 once it is dead */
+    pid_t group; /* 0 once its pipes have closed too */
+    bool is_helper, pauses_workload;
+    int terminal; /* the process's own side of it, held until it dies */
+    bool has_terminal;
     int report;
     Failure failure;
     int32_t exit_code;
@@ -37,7 +42,8 @@ typedef struct Process {
 
     int input_pipe;
     Queue input;
-    uint64_t input_offset; /* how much the host has sent in all */
+    uint64_t input_offset; /* how much the present writer has sent in all */
+    uint64_t writer;
     bool input_ended;
 
     bool attached;
@@ -51,11 +57,16 @@ void process_start(Process *process, Slice spec);
 /* For a process whose `failure` is set, and which has no child. */
 void process_never_started(Process *process);
 void process_release(Process *process);
+/* Takes ROWS and COLUMNS from the fields. */
+void process_resize(const Process *process, Slice fields);
 
 /* The retained output from `*offset` on, moved to the nearest offset that can be served. */
 Slice process_output(const Process *process, uint64_t *offset);
 void process_acknowledge(Process *process, uint64_t offset);
 
+/* A helper may keep them frozen for longer. On failure sets errno. */
+bool processes_set_paused(bool paused);
+bool processes_are_paused(void);
 void processes_detach(void);
 /* Fills `polls` and returns their number. Sets `timeout_ms` to the next deadline, or -1. */
 size_t processes_watch(struct pollfd *polls, int *timeout_ms);

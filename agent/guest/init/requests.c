@@ -1,5 +1,6 @@
 #include "requests.h"
 
+#include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -7,6 +8,7 @@
 
 #include "channel.h"
 #include "process.h"
+#include "procfs.h"
 #include "system.h"
 
 enum { MAX_READ = 128 << 10, INPUT_WINDOW = 128 << 10, MAX_INPUT = 1 << 20, MAX_WAITING = 1024 };
@@ -111,6 +113,7 @@ static void on_hello(Request request) {
     waiting_count = 0;
     processes_detach();
     put_number(&answer, TAG_VERSION, CONTRACT_VERSION);
+    put_number(&answer, TAG_LEVEL, LEVEL);
     put_number(&answer, TAG_BOOTED, process_find(WORKLOAD)->state != PROCESS_NEW);
     done(request);
 }
@@ -129,10 +132,12 @@ static void on_boot(Request request, Slice contract) {
         return;
     }
     if (workload->state == PROCESS_NEW) {
-        if (system_apply_contract(contract, &workload->failure))
-            process_start(workload, contract);
-        else
+        if (!system_apply_contract(contract, &workload->failure))
             process_never_started(workload);
+        else if (field_number(contract, TAG_IDLE))
+            workload->state = PROCESS_RUNNING; /* with no process, and so for ever */
+        else
+            process_start(workload, contract);
     }
     wait_to_answer(request);
 }
@@ -145,10 +150,21 @@ static void on_configure(Request request, Slice fields) {
         refuse_start(request, failure.exit_code, failure.text);
 }
 
+/* A helper needs only the file systems. */
+static const char *obstacle_to(Slice spec) {
+    const Process *workload = process_find(WORKLOAD);
+    if (field_number(spec, TAG_JOB))
+        return workload->state == PROCESS_NEW || workload->failure.exit_code ? "the VM has not started" : NULL;
+    if (workload->state != PROCESS_RUNNING)
+        return "the VM's workload is not running";
+    return processes_are_paused() ? "the VM is paused; unpause it first" : NULL;
+}
+
 static void on_exec(Request request, Slice spec) {
     if (!process_find(request.process)) {
-        if (process_find(WORKLOAD)->state != PROCESS_RUNNING) {
-            refuse_start(request, EXIT_SETUP_FAILED, "the VM's workload is not running");
+        const char *obstacle = obstacle_to(spec);
+        if (obstacle) {
+            refuse_start(request, EXIT_SETUP_FAILED, obstacle);
             return;
         }
         Process *process = process_create(request.process);
@@ -182,7 +198,16 @@ static void on_read(Request request, Process *process) {
     wait_to_answer(request);
 }
 
-static void on_write(Request request, Process *process, Slice data) {
+static void on_write(Request request, Process *process, Slice fields) {
+    Slice data = field_bytes(fields, TAG_DATA);
+    if (field_number(fields, TAG_WRITER) != process->writer) {
+        if (request.offset) {
+            refuse(request, "conflict", "another writer has taken over this input");
+            return;
+        }
+        process->writer = field_number(fields, TAG_WRITER);
+        process->input_offset = 0;
+    }
     if (request.offset > process->input_offset) {
         refuse(request, "invalid", "the offset leaves a gap in the process's input");
         return;
@@ -197,13 +222,30 @@ static void on_write(Request request, Process *process, Slice data) {
     wait_to_answer(request);
 }
 
-static void on_signal(Request request, const Process *process, uint64_t number) {
+static void on_signal(Request request, const Process *process, Slice fields) {
+    pid_t target = field_number(fields, TAG_WHOLE_GROUP) ? -process->group : process->pid;
     if (process->state == PROCESS_NEW)
         refuse(request, "conflict", "the VM's workload has not started yet");
-    else if (process->pid && kill(process->pid, number) < 0)
+    else if (target && kill(target, field_number(fields, TAG_SIGNAL)) < 0 && errno == EINVAL)
         refuse(request, "invalid", "there is no signal with that number");
     else
         done(request);
+}
+
+static void on_freeze(Request request, bool frozen) {
+    Failure failure;
+    if (processes_set_paused(frozen) || fail_errno(&failure, "the guest's kernel cannot freeze processes"))
+        done(request);
+    else
+        refuse(request, "failed", failure.text);
+}
+
+static void on_sockets(Request request) {
+    Queue ports = {0};
+    put_number(&answer, TAG_COUNT, survey_sockets(&ports));
+    put_bytes(&answer, TAG_DATA, ports.memory, ports.size);
+    free(ports.memory);
+    done(request);
 }
 
 static void on_release(Request request) {
@@ -244,7 +286,7 @@ void requests_handle(Kind kind, Slice fields) {
         break;
     case KIND_WRITE:
         if ((process = find_or_refuse(request)))
-            on_write(request, process, field_bytes(fields, TAG_DATA));
+            on_write(request, process, fields);
         break;
     case KIND_CLOSE_INPUT:
         if ((process = find_or_refuse(request))) {
@@ -254,10 +296,22 @@ void requests_handle(Kind kind, Slice fields) {
         break;
     case KIND_SIGNAL:
         if ((process = find_or_refuse(request)))
-            on_signal(request, process, field_number(fields, TAG_SIGNAL));
+            on_signal(request, process, fields);
         break;
     case KIND_RELEASE:
         on_release(request);
+        break;
+    case KIND_RESIZE:
+        if ((process = find_or_refuse(request))) {
+            process_resize(process, fields);
+            done(request);
+        }
+        break;
+    case KIND_FREEZE:
+        on_freeze(request, field_number(fields, TAG_FROZEN));
+        break;
+    case KIND_SOCKETS:
+        on_sockets(request);
         break;
     case KIND_SET_CLOCK:
         if (system_set_clock(field_number(fields, TAG_TIME)))

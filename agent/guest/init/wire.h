@@ -5,6 +5,8 @@
 #include "base.h"
 
 #define CONTRACT_VERSION 1
+/* Goes up when requests gain tags that the agent cannot let an older init skip. */
+#define LEVEL 1
 
 typedef enum {
     KIND_HELLO = 1,
@@ -19,6 +21,9 @@ typedef enum {
     KIND_RELEASE = 10,
     KIND_SET_CLOCK = 11,
     KIND_CONFIGURE = 12,
+    KIND_FREEZE = 13,
+    KIND_SOCKETS = 14,
+    KIND_RESIZE = 15,
     KIND_DONE = 128,
     KIND_FAILED = 129,
 } Kind;
@@ -63,6 +68,18 @@ typedef enum {
     TAG_CARD = 37,
     TAG_IN_MEMORY = 38,
     TAG_IDLE = 39,
+    TAG_LEVEL = 40,
+    TAG_TTY = 41,
+    TAG_ROWS = 42,
+    TAG_COLUMNS = 43,
+    TAG_WHOLE_GROUP = 44,
+    TAG_FROZEN = 45,
+    TAG_COUNT = 46,
+    TAG_WRITER = 47,
+    TAG_JOB = 48,
+    TAG_FOLLOW_LINK = 49,
+    TAG_KEEP_OWNERS = 50,
+    TAG_ONE_ITEM = 51,
 } Tag;
 
 typedef enum { RECORD_STDOUT = 1, RECORD_STDERR = 2, RECORD_EXIT = 3 } RecordKind;

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agent.vms import log as vm_log
-from agent.vms.log import EXIT, FILES_KEPT, STDOUT, Record, VmLog, decode, encode
+from agent.vms.log import BOOT, EXIT, FILES_KEPT, STDERR, STDOUT, Record, VmLog, decode, encode
 from swarm.errors import Unavailable
 
 records = st.builds(
@@ -18,6 +18,7 @@ SIZE = len(encode(LINES[:1]))
 @pytest.fixture
 def small_files(monkeypatch):
     monkeypatch.setattr(vm_log, "FILE_BYTES", 3 * SIZE)
+    monkeypatch.setattr(vm_log, "READER_GRACE", 0)
 
 
 async def opened(directory, lines=()):
@@ -100,15 +101,90 @@ async def test_the_exit_code_outlasts_the_agent(tmp_path):
     assert (await opened(tmp_path)).exit_code == 137
 
 
-@pytest.mark.parametrize("event", ["append", "complete", "close"])
-async def test_a_follower_wakes_when_the_log_grows_ends_or_leaves(tmp_path, event):
+async def followed(log, cursor=0, hold_writer=False):
+    parts = log.follow(cursor, hold_writer=hold_writer)
+    return [record async for _, content in parts for record in decode(content)]
+
+
+async def is_stuck(task):
+    return not (await asyncio.wait([task], timeout=0.1))[0]
+
+
+async def write(log, lines):
+    for line in lines:
+        await log.append(encode([line]))
+
+
+async def test_a_follower_is_counted_and_told_when_the_log_leaves(tmp_path):
     log = await opened(tmp_path, LINES[:1])
-    follower = asyncio.create_task(log.wait_beyond(log.end))
-    await asyncio.sleep(0)
-    assert not follower.done()
-    if event == "append":
-        await log.append(encode(LINES[1:2]))
-    else:
-        getattr(log, event)()
-    await asyncio.wait([follower], timeout=30)
-    assert isinstance(follower.exception(), Unavailable if event == "close" else type(None))
+    follower = asyncio.create_task(followed(log))
+    assert await is_stuck(follower)
+    assert log.readers == 1
+    log.close()
+    with pytest.raises(Unavailable):
+        await follower
+    assert log.readers == 0
+
+
+async def test_a_follower_ends_with_its_run_though_the_next_has_begun(tmp_path):
+    log, ending = await opened(tmp_path, LINES[:1]), Record(EXIT, 0, 99, b"3")
+    slow = log.follow(0, hold_writer=False)
+    await anext(slow)
+    await write(log, [LINES[1], ending])
+    log.complete()
+    first_end = log.end
+    await log.begin_run()
+    assert (log.is_complete, log.exit_code, log.guest_offset) == (False, None, 0)
+    await write(log, LINES[2:3])
+    assert [record async for _, content in slow for record in decode(content)] == [LINES[1], ending]
+    assert await log.find_run() == first_end
+    second = asyncio.create_task(followed(log, first_end))
+    assert await is_stuck(second)
+    log.complete()
+    assert [record.kind for record in await second] == [BOOT, STDOUT]
+
+
+@pytest.mark.parametrize("holds", [True, False])
+async def test_only_a_follower_that_asks_to_holds_the_writer_back(tmp_path, small_files, holds):
+    log = await opened(tmp_path, LINES[:1])
+    parts = log.follow(0, hold_writer=holds)
+    seen = decode((await anext(parts))[1])
+    writing = asyncio.create_task(write(log, LINES[1:]))
+    writing.add_done_callback(lambda _: log.complete())
+    assert await is_stuck(writing) if holds else await writing is None
+    seen += [record async for _, content in parts for record in decode(content)]
+    assert (seen == LINES) == holds
+
+
+async def test_a_holder_that_leaves_frees_the_writer(tmp_path, small_files):
+    log = await opened(tmp_path, LINES[:1])
+    parts = log.follow(0, hold_writer=True)
+    await anext(parts)
+    writing = asyncio.create_task(write(log, LINES[1:]))
+    assert await is_stuck(writing)
+    await parts.aclose()
+    await writing
+
+
+async def test_nothing_is_rotated_away_before_a_reader_has_had_time_to_come(
+    tmp_path, small_files, monkeypatch
+):
+    monkeypatch.setattr(vm_log, "READER_GRACE", 3600)
+    log = await opened(tmp_path)
+    writing = asyncio.create_task(write(log, LINES))
+    writing.add_done_callback(lambda _: log.complete())
+    assert await is_stuck(writing)
+    assert await followed(log, hold_writer=True) == LINES
+
+
+@given(st.lists(st.text("ab\n", min_size=1, max_size=9), max_size=12), st.integers(0, 12))
+async def test_the_tail_is_the_last_lines_however_they_were_written(tmp_path_factory, pieces, count):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(vm_log, "FILE_BYTES", 4 * SIZE)
+        patch.setattr(vm_log, "READER_GRACE", 0)
+        written = [Record((STDOUT, STDERR)[i % 2], 0, 0, piece.encode()) for i, piece in enumerate(pieces)]
+        log = await opened(tmp_path_factory.mktemp("tail"), [*written, Record(EXIT, 0, 0, b"0")])
+    cursor, skip = await log.find_tail(count)
+    tail = b"".join(record.data for record in await read_all(log, cursor) if record.kind != EXIT)[skip:]
+    lines = "".join(pieces).encode().splitlines(keepends=True)
+    assert tail == b"".join(lines[max(0, len(lines) - count) :])

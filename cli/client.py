@@ -152,6 +152,15 @@ class Response:
                 return decoder.decode(line)
             raise ConnectionResetError
 
+    def json_lines(self, decoder: msgspec.json.Decoder[T]) -> Iterator[T]:
+        """To the end of the answer."""
+        with _agent_errors():
+            # readline would take a chunked answer that breaks off for one that has ended.
+            unfinished = b""
+            while part := self._response.read1():
+                *lines, unfinished = (unfinished + part).split(b"\n")
+                yield from map(decoder.decode, lines)
+
     def parts(self) -> Iterator[bytes]:
         while True:
             with _agent_errors():

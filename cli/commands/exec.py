@@ -4,7 +4,9 @@ from typing import Any
 import click
 
 from cli.client import agent, segment
-from cli.options import STOP_AT_ARGUMENT, env_option
+from cli.completion import complete_running_vms
+from cli.options import STOP_AT_ARGUMENT, Parsed, env_option, flattened
+from cli.syntax.variables import read_env_file
 from cli.streams import check_terminal, converse, session_path
 from cli.terminal import handling, terminal_size
 from swarm.api.streams import ExecRequest
@@ -16,9 +18,10 @@ from swarm.errors import IgniteError
 @click.option("-i", "--interactive", "stdin", is_flag=True, help="Pass standard input on.")
 @click.option("-t", "--tty", is_flag=True, help="Give the command a terminal.")
 @env_option
+@click.option("--env-file", "env_files", multiple=True, type=Parsed("FILE", read_env_file), help="Read variables from a file.")
 @click.option("-u", "--user", default="", metavar="USER[:GROUP]", help="Run as this user.")
 @click.option("-w", "--workdir", default="", metavar="DIR", help="Run in this directory.")
-@click.argument("vm")
+@click.argument("vm", shell_complete=complete_running_vms)
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def exec_command(vm: str, command: tuple[str, ...], stdin: bool, tty: bool, **request: Any) -> None:
     """Run a command in a running VM, and exit with its exit code.
@@ -35,6 +38,7 @@ def exec_command(vm: str, command: tuple[str, ...], stdin: bool, tty: bool, **re
         stdin=stdin,
         tty=tty,
         size=terminal_size() if tty else (0, 0),
+        env=flattened([*request.pop("env_files"), request.pop("env")]),
         **request,
     )
     with client.request("POST", f"/vms/{segment(vm)}/exec", body, timeout=None) as response:

@@ -43,3 +43,9 @@ class ResizeRequest(Request, frozen=True, kw_only=True):
 class StreamEnd(msgspec.Struct, frozen=True):
     exit_code: int | None = None
     error: Problem | None = None
+
+
+def archive_name(path: bytes) -> bytes:
+    """What the item at `path` is called in its tar. As in Docker, DIR/. is ".", and stands for its content."""
+    name = path.rstrip(b"/").rpartition(b"/")[2]
+    return b"." if name in (b"", b"..") else name

@@ -8,29 +8,7 @@ import pytest
 from agent.guest import WORKLOAD, BootContract, Guest, GuestLost, ProcessSpec, StartFailed
 from agent.guest.wire import MAX_ANSWER_SIZE, FrameDecoder, Kind, Tag, encode_fields, encode_frame
 from swarm.errors import InvalidInput
-from swarm.host.sockets import short_socket_path
-
-
-def answer(number, *fields, kind=Kind.DONE):
-    return encode_frame(kind, encode_fields([(Tag.REQUEST, number), *fields]))
-
-
-@contextlib.asynccontextmanager
-async def scripted_guest(directory, respond):
-    async def serve(reader, writer):
-        decoder = FrameDecoder()
-        with contextlib.closing(writer), contextlib.suppress(OSError):
-            writer.write(b"half a frame" + answer(1, (Tag.BOOTED, 1)))
-            while chunk := await reader.read(65536):
-                for request in decoder.feed(chunk):
-                    number = request.number(Tag.REQUEST)
-                    writer.write(answer(number) if request.kind == Kind.HELLO else respond(number))
-
-    with short_socket_path(directory / "guest.sock") as address:
-        server = await asyncio.start_unix_server(serve, address)
-    async with server:
-        with contextlib.closing(await Guest.connect(directory / "guest.sock", 30)) as guest:
-            yield guest
+from tests.unit.guest.scripted import UNASKED, answer, scripted_guest
 
 
 async def test_an_earlier_connections_leftovers_are_ignored(tmp_path):
@@ -42,12 +20,12 @@ async def test_an_earlier_connections_leftovers_are_ignored(tmp_path):
 @pytest.mark.parametrize(
     "respond",
     [
-        lambda number: answer(number + 1000),
-        lambda number: b"noise\xc0",
-        lambda number: b"\xc0" * (MAX_ANSWER_SIZE + 1),
-        lambda number: answer(number, (Tag.DATA, bytes(2 * MAX_ANSWER_SIZE))),
-        lambda number: answer(number, (Tag.DATA, b"\xff" * 20)),
-        lambda number: answer(number, (Tag.OFFSET, 2**64 - 1), (Tag.DATA, b"\1")),
+        lambda request: UNASKED,
+        lambda request: b"noise\xc0",
+        lambda request: b"\xc0" * (MAX_ANSWER_SIZE + 1),
+        lambda request: answer(request, (Tag.DATA, bytes(2 * MAX_ANSWER_SIZE))),
+        lambda request: answer(request, (Tag.DATA, b"\xff" * 20)),
+        lambda request: answer(request, (Tag.OFFSET, 2**64 - 1), (Tag.DATA, b"\1")),
     ],
     ids=["unasked", "damaged", "empty frames", "too long", "not records", "offset overflows"],
 )
@@ -60,8 +38,8 @@ async def test_a_guest_that_breaks_the_protocol_is_dropped(tmp_path, respond):
 
 
 async def test_a_refusal_is_bounded(tmp_path):
-    def refuse(number):
-        return answer(number, (Tag.EXIT_CODE, 2**40), (Tag.TEXT, b"x" * 9000), kind=Kind.FAILED)
+    def refuse(request):
+        return answer(request, (Tag.EXIT_CODE, 2**40), (Tag.TEXT, b"x" * 9000), kind=Kind.FAILED)
 
     async with scripted_guest(tmp_path, refuse) as guest:
         with pytest.raises(StartFailed) as failure:
@@ -70,7 +48,7 @@ async def test_a_refusal_is_bounded(tmp_path):
 
 
 async def test_closing_fails_whoever_waits(tmp_path):
-    async with scripted_guest(tmp_path, lambda number: b"") as guest:
+    async with scripted_guest(tmp_path, lambda request: b"") as guest:
         asyncio.get_running_loop().call_soon(guest.close)
         with pytest.raises(GuestLost):
             await guest.write_input(WORKLOAD, 0, b"x")

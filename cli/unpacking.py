@@ -10,7 +10,7 @@ import stat
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, Self, cast
 
 from cli.output import complain
 from cli.packing import StrictHeader
@@ -28,7 +28,7 @@ class _GuestHeader(StrictHeader):
     __slots__ = ()
 
     @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> StrictHeader:
+    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
         header = super().frombuf(buf, encoding, errors)
         if header.type not in (*_EXTENSIONS, *_ENTRIES, *_DEVICES) or header.size < 0:
             raise tarfile.ReadError("an entry of an unknown kind")
@@ -122,7 +122,7 @@ class _Extraction:
         draft = f".ign-cp-{os.urandom(8).hex()}"
         try:
             if content:
-                with open(
+                with os.fdopen(
                     os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=parent), "wb"
                 ) as file:
                     while part := content.read(1 << 20):

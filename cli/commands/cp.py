@@ -6,6 +6,7 @@ from urllib.parse import urlencode
 import click
 
 from cli.client import agent, segment
+from cli.options import always_so
 from cli.packing import pack, repack
 from cli.streams import copy_output, frames
 from cli.unpacking import unpack
@@ -68,9 +69,7 @@ def _copy_in(source: str, vm: str, path: str, keep_owners: bool, follow_link: bo
 @click.option(
     "-L", "--follow-link", is_flag=True, help="If SOURCE is a symbolic link, copy what it points to."
 )
-@click.option(
-    "-q", "--quiet", is_flag=True, expose_value=False, help="Has no effect: there is no progress to hide."
-)
+@always_so("-q", "--quiet", help="no progress is shown.")
 @click.argument("source")
 @click.argument("destination")
 def cp(source: str, destination: str, keep_owners: bool, follow_link: bool) -> None:

@@ -6,8 +6,8 @@ import click
 from cli.client import agent, segment
 from cli.completion import complete_running_vms
 from cli.options import STOP_AT_ARGUMENT, Parsed, env_option, flattened
-from cli.syntax.variables import read_env_file
 from cli.streams import check_terminal, converse, session_path
+from cli.syntax.variables import read_env_file
 from cli.terminal import handling, terminal_size
 from swarm.api.streams import ExecRequest
 from swarm.api.vms import SignalRequest
@@ -18,7 +18,13 @@ from swarm.errors import IgniteError
 @click.option("-i", "--interactive", "stdin", is_flag=True, help="Pass standard input on.")
 @click.option("-t", "--tty", is_flag=True, help="Give the command a terminal.")
 @env_option
-@click.option("--env-file", "env_files", multiple=True, type=Parsed("FILE", read_env_file), help="Read variables from a file.")
+@click.option(
+    "--env-file",
+    "env_files",
+    multiple=True,
+    type=Parsed("FILE", read_env_file),
+    help="Read variables from a file.",
+)
 @click.option("-u", "--user", default="", metavar="USER[:GROUP]", help="Run as this user.")
 @click.option("-w", "--workdir", default="", metavar="DIR", help="Run in this directory.")
 @click.argument("vm", shell_complete=complete_running_vms)

@@ -46,6 +46,6 @@ class StreamEnd(msgspec.Struct, frozen=True):
 
 
 def archive_name(path: bytes) -> bytes:
-    """What the item at `path` is called in its tar. As in Docker, DIR/. is ".", and stands for its content."""
+    """The name in its tar of the item at `path`. As in Docker, "." stands for a directory's content."""
     name = path.rstrip(b"/").rpartition(b"/")[2]
     return b"." if name in (b"", b"..") else name

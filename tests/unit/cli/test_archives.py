@@ -51,7 +51,11 @@ HOSTILE = {
     "dots": [TOP, entry("top/../../outside/victim")],
     "through a link": [TOP, entry("top/a", SYMTYPE, "../../outside"), entry("top/a/victim")],
     "the item is the link": [entry("top", SYMTYPE, "../outside"), entry("top/victim")],
-    "a directory over a link": [TOP, entry("top/a", SYMTYPE, "../../outside"), entry("top/a", DIRTYPE, mode=0)],
+    "a directory over a link": [
+        TOP,
+        entry("top/a", SYMTYPE, "../../outside"),
+        entry("top/a", DIRTYPE, mode=0),
+    ],
     "a link over a directory": [TOP, entry("top/a", DIRTYPE), entry("top/a", SYMTYPE, "../../outside")],
     "a hard link out": [TOP, entry("top/a", LNKTYPE, "top/../sibling")],
     "a hard link by a link": [TOP, entry("top/a", SYMTYPE, ".."), entry("top/b", LNKTYPE, "top/a/sibling")],

@@ -31,5 +31,3 @@ async def scripted_guest(directory, respond, level=0):
     async with server:
         with contextlib.closing(await Guest.connect(directory / "guest.sock", 30)) as guest:
             yield guest
-
-

@@ -1,12 +1,11 @@
 """The host's side against a guest that misbehaves, and against bad input."""
 
 import asyncio
-import contextlib
 
 import pytest
 
-from agent.guest import WORKLOAD, BootContract, Guest, GuestLost, ProcessSpec, StartFailed
-from agent.guest.wire import MAX_ANSWER_SIZE, FrameDecoder, Kind, Tag, encode_fields, encode_frame
+from agent.guest import WORKLOAD, BootContract, GuestLost, ProcessSpec, StartFailed
+from agent.guest.wire import MAX_ANSWER_SIZE, Kind, Tag
 from swarm.errors import InvalidInput
 from tests.unit.guest.scripted import UNASKED, answer, scripted_guest
 

@@ -107,7 +107,12 @@ async def test_an_endless_report_is_cut_off(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "report",
-    [b"", b"\xff", b'{"a":' * 9000, *(json.dumps(USAGE | {"recent_ms": bad}).encode() for bad in (0, -1, 10**30))],
+    [
+        b"",
+        b"\xff",
+        b'{"a":' * 9000,
+        *(json.dumps(USAGE | {"recent_ms": bad}).encode() for bad in (0, -1, 10**30)),
+    ],
     ids=range(6),
 )
 async def test_a_senseless_report_is_refused(tmp_path, report):

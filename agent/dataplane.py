@@ -2,17 +2,20 @@
 
 import asyncio
 import logging
+from collections.abc import Awaitable
 
 from msgspec.structs import replace
 
 from agent.identity import Identity, IdentityFile
 from swarm.errors import IgniteError
 from swarm.overlay.network import Overlay
-from swarm.overlay.plan import Plan
+from swarm.overlay.plan import Layout
+from swarm.overlay.translations import keep_idle_connections
 from swarm.roster import Roster
 from swarm.state import State
 from swarm.store import Store
-from swarm.topology import plan_network
+from swarm.tasks import first_of, uninterrupted
+from swarm.topology import Planner, plan_layout
 
 CHECK_INTERVAL = 2
 log = logging.getLogger(__name__)
@@ -26,7 +29,8 @@ class Dataplane:
         self.is_frozen = False  # without a log there is no plan, and the network is best left as it is
         self._store = store
         self._identity = identity
-        self._applied: Plan | None = None
+        self._planner = Planner()
+        self._layout: Layout | None = None
         self._followed: tuple[Identity, State, int] | None = None
         self.lock = asyncio.Lock()
 
@@ -56,14 +60,14 @@ class Dataplane:
             if identity.node_id not in roster.members:
                 return  # it has been removed, and is about to start a cluster of its own
             in_swarm = identity.roster is not None or state.cluster.is_swarm
-            plan = plan_network(state, roster, identity.node_id, identity.private_key if in_swarm else None)
-            if self._applied and state.version < roster.version:
+            layout = plan_layout(state, roster, identity.node_id, identity.private_key if in_swarm else None)
+            if self._layout and state.version < roster.version:
                 # While it replays the log, the past is no better a guide than what the VMs have now.
-                plan = replace(plan, segments=self._applied.segments, ports=self._applied.ports)
-            if plan != self._applied:
-                self._applied = None
-                await self.overlay.apply(plan)
-                self._applied = plan
+                layout, shares = replace(layout, segments=self._layout.segments), {}
+            else:
+                shares = self._planner.follow(state, roster, identity.node_id)
+            await self.overlay.apply(layout, shares)
+            self._layout = layout
             self.peer_addresses = roster.tunnel_addresses()
             self.peer_ids = {address: node_id for node_id, address in self.peer_addresses.items()}
             self._store.raft.set_peers(self.peer_addresses)
@@ -73,18 +77,38 @@ class Dataplane:
 
     async def until_applied(self, version: int) -> None:
         """Returns once the kernel forwards as this version of the state says, or a later one."""
-        await self._store.until(lambda: self._store.state.version >= version)
-        await self.reconcile()
+        store = self._store
+        await store.until(
+            lambda: not self.is_frozen and store.state.version >= max(version, self.roster().version)
+        )
+        # A change that is cut short makes the overlay start from scratch.
+        await uninterrupted(self.reconcile())
+        await uninterrupted(self.overlay.settle())
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-        next_check = loop.time() + CHECK_INTERVAL
+        """Rules are loaded beside the following of the state, so that a move never waits for `nft`."""
+        await first_of(
+            self._follow_state(), self._keep_settled(), self._keep_checking(), keep_idle_connections()
+        )
+
+    async def _follow_state(self) -> None:
         async for _ in self._store.changes(CHECK_INTERVAL):
-            try:
-                await self.reconcile()
-                if loop.time() >= next_check:
-                    next_check = loop.time() + CHECK_INTERVAL
-                    await self.overlay.check()
-            except (IgniteError, OSError) as error:
-                log.error("cannot update the network: %s", error)
-                await asyncio.sleep(1)
+            await _attempt(self.reconcile())
+
+    async def _keep_settled(self) -> None:
+        while True:
+            await self.overlay.until_unsettled()
+            await _attempt(self.overlay.settle())
+
+    async def _keep_checking(self) -> None:
+        while True:
+            await asyncio.sleep(CHECK_INTERVAL)
+            await _attempt(self.overlay.check())
+
+
+async def _attempt(work: Awaitable[None]) -> None:
+    try:
+        await work
+    except (IgniteError, OSError) as error:
+        log.error("cannot update the network: %s", error)
+        await asyncio.sleep(1)

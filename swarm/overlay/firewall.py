@@ -1,65 +1,120 @@
-"""Loads our nftables rules, one transaction for each change, and notices when they may be gone."""
+"""Loads our nftables rules, one transaction for each batch of changes, and notices when they may be gone."""
 
-import os
-import socket
-import struct
+import asyncio
+from collections.abc import Callable, Mapping
 
 from swarm.host.tools import run_tool
-from swarm.overlay import rules
-from swarm.overlay.plan import Plan
-
-_NETLINK_NETFILTER = 12
-_NLM_F_REQUEST = 1
-_NLMSG_ERROR = 2
-_NFT_GET_GENERATION = 10 << 8 | 16
+from swarm.overlay import balancing, names, rules, translations
+from swarm.overlay.kernel import our_taps
+from swarm.overlay.names import Card
+from swarm.overlay.netfilter import Netfilter
+from swarm.overlay.plan import NOTHING, Change, Layout, Share
 
 
 def _generation() -> int:
-    """The kernel's count of nftables transactions. Asking takes no lock and starts no process."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as netlink:
-        netlink.send(struct.pack("=IHH12x", 20, _NFT_GET_GENERATION, _NLM_F_REQUEST))
-        reply = netlink.recv(4096, socket.MSG_DONTWAIT)
-    kind, status = struct.unpack_from("=4xH10xi", reply)
-    if kind == _NLMSG_ERROR:
-        raise OSError(-status, f"nftables: {os.strerror(-status)}")
-    return int.from_bytes(reply[24:28], "big")  # the first attribute
+    with Netfilter() as netfilter:
+        return netfilter.generation()
 
 
-def _table_inputs(plan: Plan) -> object:
+def _add_card(card: Card) -> None:
+    with Netfilter() as netfilter:
+        netfilter.add_to_bridge_set(names.NFT_TABLE, rules.CARDS, rules.card_key(card))
+
+
+def _table_inputs(layout: Layout) -> object:
     return (
-        plan.tunnel and plan.tunnel.subnet,
-        plan.segment_address,
-        plan.segment_address_range,
-        {(segment.vni, segment.subnet, segment.gateway) for segment in plan.segments},
+        layout.tunnel and layout.tunnel.subnet,
+        layout.segment_address,
+        layout.segment_address_range,
+        {(each.vni, each.subnet, each.gateway, each.internal) for each in layout.segments},
     )
 
 
 class Firewall:
-    def __init__(self) -> None:
-        self._loaded: Plan | None = None
+    def __init__(self, shares: Mapping[str, Share]) -> None:
+        self._shares = shares  # always the latest
+        self._layout: Layout | None = None
+        self._outdated: dict[str, Share] = {}  # what the rules say, where they lag behind the shares
+        self._unfollowed: list[Change] = []  # in the rules, but flows may not have followed yet
+        self._cards: set[Card] = set()
+        self._dismissed: set[Card] = set()
         self._generation: int | None = None  # what our last transaction left
+        self._loading = asyncio.Lock()
+        self._settling = asyncio.Lock()
+        self._is_unsettled = asyncio.Event()
 
-    def is_untouched(self) -> bool:
-        """False after anybody else's transaction, too: loading ours again is cheaper than comparing."""
-        return self._loaded is not None and self._generation == _generation()
+    def note(self, changes: Mapping[str, Change]) -> None:
+        for owner, (old, _) in changes.items():
+            self._outdated.setdefault(owner, old)
+            self._is_unsettled.set()
 
-    async def apply(self, plan: Plan) -> None:
-        loaded = self._loaded
-        if loaded is None or _table_inputs(loaded) != _table_inputs(plan):
-            await self.reload(plan)
-        elif loaded.ports != plan.ports:
-            if self.is_untouched():
-                await self._load(plan, rules.port_changes(loaded.ports, plan.ports))
-            else:
-                await self.reload(plan)
+    async def until_unsettled(self) -> None:
+        await self._is_unsettled.wait()
 
-    async def reload(self, plan: Plan) -> None:
-        await self._load(plan, rules.tables(plan) + rules.port_changes((), plan.ports))
+    async def rearrange(self, layout: Layout) -> None:
+        if self._layout is None or _table_inputs(self._layout) != _table_inputs(layout):
+            await self.reload(layout)
 
-    async def _load(self, plan: Plan, script: str) -> None:
-        self._loaded = None
+    async def reload(self, layout: Layout) -> None:
+        async with self._loading:
+            self._layout = layout
+            await self._reload(layout)
+
+    async def settle(self) -> None:
+        """After anybody else's transaction it loads all rules again, which is cheaper than comparing."""
+        async with self._settling:
+            self._is_unsettled.clear()
+            async with self._loading:
+                if self._layout is None:
+                    return
+                dismissed, self._dismissed = self._dismissed, set()
+                cards, self._cards = self._cards & dismissed, self._cards - dismissed
+                if self._generation != await asyncio.to_thread(_generation):
+                    await self._reload(self._layout)
+                elif (changes := self._take_changes()) or cards:
+                    await self._load(lambda: rules.card_removals(cards) + balancing.changes(changes))
+            if count := len(self._unfollowed):
+                await asyncio.to_thread(translations.follow_changes, self._unfollowed[:count])
+                del self._unfollowed[:count]
+            if dismissed := dismissed - self._cards:
+                await asyncio.to_thread(
+                    translations.forget_portable_flows, [address for _, address in dismissed]
+                )
+
+    async def admit(self, card: Card) -> None:
+        """Lets the card's tap send from the card's address."""
+        async with self._loading:
+            self._dismissed.discard(card)
+            if card in self._cards:
+                return
+            try:
+                await asyncio.to_thread(_add_card, card)
+            except FileNotFoundError:  # a firewall reload has taken the table
+                self._generation = None
+                self._is_unsettled.set()
+            self._cards.add(card)
+            if self._generation is not None:
+                self._generation += 1
+
+    def dismiss(self, card: Card) -> None:
+        self._dismissed.add(card)
+        self._is_unsettled.set()
+
+    def _take_changes(self) -> dict[str, Change]:
+        changes = {owner: (old, self._shares.get(owner, NOTHING)) for owner, old in self._outdated.items()}
+        self._outdated = {}
+        self._unfollowed += changes.values()
+        return changes
+
+    async def _reload(self, layout: Layout) -> None:
+        self._cards |= (await asyncio.to_thread(our_taps)).keys()
+        self._take_changes()
+        everything = {owner: (NOTHING, share) for owner, share in self._shares.items()}
+        await self._load(lambda: rules.tables(layout, self._cards) + balancing.changes(everything))
+
+    async def _load(self, write_script: Callable[[], str]) -> None:
+        known, self._generation = self._generation, None
+        script, before = await asyncio.to_thread(lambda: (write_script(), _generation()))
         if script:
-            expected = _generation() + 1
             await run_tool("nft", "-f", "-", stdin=script.encode())
-            self._generation = expected
-        self._loaded = plan
+        self._generation = before + 1 if script else known

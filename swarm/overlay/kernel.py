@@ -75,8 +75,19 @@ def disable_ipv6(link: str) -> None:
         set_sysctl(f"ipv6/conf/{link}/disable_ipv6", 1)
 
 
+def link_index(name: str) -> int | None:
+    try:
+        return socket.if_nametoindex(name)
+    except OSError:
+        return None
+
+
 def our_links() -> dict[str, int]:
     return {name: index for index, name in socket.if_nameindex() if names.is_ours(name)}
+
+
+def our_taps() -> dict[names.Card, int]:
+    return {card: index for name, index in our_links().items() if (card := names.parse_tap_name(name))}
 
 
 def our_links_that_are_up() -> dict[str, int]:
@@ -89,6 +100,11 @@ def our_links_that_are_up() -> dict[str, int]:
                 if struct.unpack_from("16xH", reply)[0] & _IFF_UP:
                     found[name] = index
     return found
+
+
+def host_addresses() -> set[str]:
+    with IPRoute(groups=0) as netlink:
+        return {message.get("local") for message in netlink.addr("dump", family=socket.AF_INET)}
 
 
 class Kernel:
@@ -140,8 +156,8 @@ class Kernel:
         for address, length in wanted - found:
             self.netlink.addr("add", index=link, address=address, prefixlen=length, scope=_SCOPE_LINK)
 
-    def set_routes(self, wanted: set[Route]) -> None:
-        found = {
+    def our_routes(self) -> set[Route]:
+        return {
             Route(
                 f"{message.get('dst')}/{message['dst_len']}",
                 None if message["type"] == _ROUTE_UNREACHABLE else message.get("oif"),
@@ -149,6 +165,9 @@ class Kernel:
             )
             for message in self.netlink.route("dump", family=socket.AF_INET, proto=names.ROUTE_PROTOCOL)
         }
+
+    def set_routes(self, wanted: set[Route]) -> None:
+        found = self.our_routes()
         for route in found - wanted:
             with unless_gone():
                 self._change_route("del", route)

@@ -14,6 +14,7 @@ BRIDGE_PREFIX = "ign-b"
 VXLAN_PREFIX = "ign-x"
 TUNNEL_PREFIX = "ign-w"
 TAP_PREFIX = "ignt"
+SPARE_TAP_PREFIX = "igns"  # of a network card that is on no network
 
 NFT_TABLE = "ignite"
 ROUTE_PROTOCOL = 105
@@ -22,6 +23,8 @@ ROUTE_PROTOCOL = 105
 VXLAN_PORT = 14789
 # Guests ask on port 53 and are redirected. Binding 53 takes a capability, and a resolver may hold it.
 DNS_PORT = 15353
+
+Card = tuple[int, str]  # a VM's network card, by its VNI and address
 
 _BASE_36 = string.digits + string.ascii_lowercase
 _TAP_DIGITS = 11
@@ -56,7 +59,7 @@ def tap_name(vni: int, address: str) -> str:
     return TAP_PREFIX + "".join(_BASE_36[number // 36**place % 36] for place in reversed(range(_TAP_DIGITS)))
 
 
-def parse_tap_name(name: str) -> tuple[int, str] | None:
+def parse_tap_name(name: str) -> Card | None:
     match = _TAP.fullmatch(name)
     if match is None:
         return None

@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 from swarm.overlay.answers import LARGEST_QUERY, answer
+from swarm.overlay.directory import View
 from swarm.overlay.resolvers import Resolvers, read_message, with_length
 
 # Queries under way and TCP connections, together. Each may hold two descriptors.
@@ -31,8 +32,10 @@ def _bound_socket(kind: socket.SocketKind, interface: str, address: tuple[str, i
 
 
 class NameServer:
-    def __init__(self, interface: str, address: tuple[str, int], resolvers: Resolvers) -> None:
-        self.names: Mapping[str, Sequence[str]] = {}
+    def __init__(
+        self, interface: str, address: tuple[str, int], view_of: Callable[[str], View], resolvers: Resolvers
+    ) -> None:
+        self._view_of = view_of
         self._resolvers = resolvers
         self._tasks: set[asyncio.Task[None]] = set()
         self._load: Counter[str] = Counter()
@@ -77,16 +80,16 @@ class NameServer:
         with contextlib.suppress(OSError):
             connection, (guest, _) = self._tcp.accept()
             if self._has_room_for(guest):
-                self._start(guest, self._serve_connection(connection))
+                self._start(guest, self._serve_connection(connection, guest))
             else:
                 connection.close()
 
     async def _serve_datagram(self, query: bytes, sender: tuple[str, int]) -> None:
-        if reply := await answer(query, self.names, self._resolvers, over_tcp=False):
+        if reply := await answer(query, self._view_of(sender[0]), self._resolvers, over_tcp=False):
             with contextlib.suppress(OSError):
                 self._udp.sendto(reply, sender)
 
-    async def _serve_connection(self, connection: socket.socket) -> None:
+    async def _serve_connection(self, connection: socket.socket, guest: str) -> None:
         reader, writer = await asyncio.open_connection(sock=connection)
         writer.transport.set_write_buffer_limits(0)
         try:
@@ -94,7 +97,7 @@ class NameServer:
                 while True:
                     async with asyncio.timeout(_TCP_IDLE_SECONDS):
                         query = await read_message(reader)
-                        reply = await answer(query, self.names, self._resolvers, over_tcp=True)
+                        reply = await answer(query, self._view_of(guest), self._resolvers, over_tcp=True)
                         if reply is None:
                             return
                         writer.write(with_length(reply))

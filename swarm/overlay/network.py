@@ -2,29 +2,59 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import os
-from collections.abc import AsyncIterator, Sequence, Set
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 
 from pyroute2 import NetlinkError
 
-from swarm.errors import HostError, InvalidInput
+from swarm.errors import HostError, InvalidInput, NotFound
 from swarm.overlay import names
+from swarm.overlay.directory import Directory
 from swarm.overlay.firewall import Firewall
-from swarm.overlay.kernel import Kernel, our_links_that_are_up, set_sysctl
+from swarm.overlay.kernel import Kernel, our_taps, set_sysctl
+from swarm.overlay.names import Card
 from swarm.overlay.nameserver import NameServer
-from swarm.overlay.plan import Plan
+from swarm.overlay.plan import NOTHING, Layout, Share
 from swarm.overlay.resolvers import Resolvers
-from swarm.overlay.segments import Segments, same_links
+from swarm.overlay.retirement import Retirement
+from swarm.overlay.segments import Segments, places_of
+from swarm.overlay.switch import Place
 from swarm.overlay.wireguard import Implementation, Mesh
 from swarm.overlay.worker import Worker
+from swarm.tasks import Beacon
 
+SEGMENT_TIMEOUT = 10
 log = logging.getLogger(__name__)
 
 
-def _whereabouts(plan: Plan) -> object:
-    return plan.tunnel, [(segment.vni, segment.endpoints) for segment in plan.segments]
+@contextlib.contextmanager
+def _explained(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except NetlinkError as error:
+        raise HostError(f"cannot {purpose}: {os.strerror(error.code)}; run `ign doctor`") from error
+    except OSError as error:
+        raise HostError(f"cannot {purpose}: {error}; run `ign doctor`") from error
+    except ValueError as error:
+        raise InvalidInput(f"cannot {purpose}: {error}") from error
+
+
+def _set_sysctls() -> None:
+    set_sysctl("ipv4/ip_forward", 1)
+    # Leaves the choice to each link. Otherwise ours could not turn them off.
+    set_sysctl("ipv4/conf/all/send_redirects", 0)
+    # A segment that conntrack takes to be out of its window is not translated, and its receiver answers
+    # it with a reset. Conntrack cannot know the windows of a connection that has come with a VM.
+    set_sysctl("netfilter/nf_conntrack_tcp_be_liberal", 1)
+
+
+def _delete_link(index: int) -> None:
+    """On a socket of its own: it takes tens of milliseconds, for which no move or start should wait."""
+    with contextlib.closing(Kernel()) as kernel:
+        kernel.delete_link(index)
 
 
 class Overlay:
@@ -36,27 +66,39 @@ class Overlay:
         self._kernel = Kernel()
         self._segments = Segments(self._kernel)
         self._mesh = Mesh(self._worker, self._kernel, directory, self.tunnel_interface)
-        self._firewall = Firewall()
         self._resolvers = Resolvers(resolvers)
         self._name_servers: dict[tuple[int, str], NameServer] = {}  # by bridge index and gateway
+        self._shares: dict[str, Share] = {}
+        self._directory = Directory()
+        self._retirement = Retirement()
+        self._firewall = Firewall(self._shares)
+        self._moves: dict[Card, Place | None] = {}  # that the kernel has yet to hear of
         self._lock = asyncio.Lock()
-        self._wanted: Plan | None = None
-        self._applied: Plan | None = None  # None while the kernel's state is unknown
+        self._wanted: Layout | None = None
+        self._applied: Layout | None = None  # None while the kernel's state is unknown
+        self._has_applied = Beacon()
 
     @property
     def wireguard(self) -> Implementation | None:
         return self._mesh.implementation
 
-    async def apply(self, plan: Plan) -> None:
-        """Endpoints move first, and at once: a migrating VM is paused while they do."""
-        async with self._changing("set up the network"):
-            self._wanted = plan
-            previous, self._applied = self._applied, None
-            if previous is None:
-                await self._reconcile(plan)
-            else:
-                await self._update(previous, plan)
-            self._applied = plan
+    async def apply(self, layout: Layout, shares: Mapping[str, Share]) -> None:
+        """Takes the shares that have changed, by owner, and keeps them even if it fails.
+
+        Endpoints move first, and at once: a migrating VM is paused while they do. Balancing follows
+        in `settle`.
+        """
+        self._wanted = layout
+        self._note(self._retirement.extend(self._shares, shares))
+        await self._catch_up("set up the network")
+
+    async def settle(self) -> None:
+        """On return, new connections and all datagrams go where the shares say."""
+        with _explained("change the rules"):
+            await self._firewall.settle()
+
+    async def until_unsettled(self) -> None:
+        await self._firewall.until_unsettled()
 
     async def check(self) -> None:
         """Puts back what was lost since the last call, and tries a plan that failed once more."""
@@ -67,23 +109,38 @@ class Overlay:
             if self._applied is None or not await self._worker.run(self._tend_host):
                 log.warning("the network differs from its plan; setting it up again")
                 self._applied = None
-                await self._reconcile(self._wanted)
-                self._applied = self._wanted
-            elif not self._firewall.is_untouched():
-                await self._firewall.reload(self._wanted)
+        self._note(await self._retirement.expire())
+        await self._catch_up("repair the network")
+        await self.settle()
 
     async def create_tap(self, vni: int, address: str) -> str:
         """The tap gets traffic only while the plan has the address on this node. It may always send."""
-        async with self._changing(f"make a tap for {address}"):
+        async with self._plugging_in(vni, address):
             return await self._worker.run(self._segments.create_tap, vni, address)
 
-    async def remove_tap(self, vni: int, address: str) -> None:
-        async with self._changing(f"remove the tap of {address}"):
-            await self._worker.run(self._segments.remove_tap, vni, address)
+    async def adopt_tap(self, name: str, vni: int, address: str) -> str:
+        """Makes a spare tap what `create_tap` would have made. Harmless if that has been done."""
+        async with self._plugging_in(vni, address):
+            return await self._worker.run(self._segments.adopt_tap, name, vni, address)
 
-    async def remove_taps_except(self, wanted: Set[tuple[int, str]]) -> None:
-        async with self._changing("remove unused taps"):
-            await self._worker.run(self._segments.remove_taps_except, frozenset(wanted))
+    async def release_tap(self, vni: int, address: str, new_name: str) -> None:
+        """Makes it a spare tap, which is down. Harmless if that has been done."""
+        async with self._changing(f"unplug the tap of {address}"):
+            await self._worker.run(self._segments.release_tap, vni, address, new_name)
+        self._firewall.dismiss((vni, address))
+
+    async def remove_tap(self, vni: int, address: str) -> None:
+        purpose = f"remove the tap of {address}"
+        async with self._changing(purpose):
+            tap = await self._worker.run(self._segments.forget_tap, vni, address)
+        self._firewall.dismiss((vni, address))
+        if tap:
+            with _explained(purpose):
+                await asyncio.to_thread(_delete_link, tap)
+
+    async def remove_taps_except(self, wanted: Set[Card]) -> None:
+        for card in (await asyncio.to_thread(our_taps)).keys() - wanted:
+            await self.remove_tap(*card)
 
     async def close(self) -> None:
         """Stops DNS. Forwarding goes on, and the next `Overlay` adopts it."""
@@ -97,53 +154,97 @@ class Overlay:
     @contextlib.asynccontextmanager
     async def _changing(self, purpose: str) -> AsyncIterator[None]:
         async with self._lock:
-            try:
+            with _explained(purpose):
                 yield
-            except NetlinkError as error:
-                raise HostError(f"cannot {purpose}: {os.strerror(error.code)}; run `ign doctor`") from error
-            except OSError as error:
-                raise HostError(f"cannot {purpose}: {error}; run `ign doctor`") from error
-            except ValueError as error:
-                raise InvalidInput(f"cannot {purpose}: {error}") from error
 
-    async def _reconcile(self, plan: Plan) -> None:
+    @contextlib.asynccontextmanager
+    async def _plugging_in(self, vni: int, address: str) -> AsyncIterator[None]:
+        """Waits for the segment, since a VM may be started an instant before its new network is planned."""
+        purpose = f"make a tap for {address}"
+        try:
+            async with asyncio.timeout(SEGMENT_TIMEOUT):
+                while not self._segments.has(vni):
+                    await self._has_applied.wait()
+        except TimeoutError:
+            raise NotFound(
+                f"network segment {vni} is not set up on this node; the agent's log says why"
+            ) from None
+        with _explained(purpose):
+            await self._firewall.admit((vni, address))
+        async with self._changing(purpose):
+            yield
+
+    def _note(self, shares: Mapping[str, Share]) -> None:
+        changes = {owner: (self._shares.get(owner, NOTHING), share) for owner, share in shares.items()}
+        before: dict[Card, Place] = {}
+        after: dict[Card, Place] = {}
+        for owner, (old, new) in changes.items():
+            before |= places_of(old)
+            after |= places_of(new)
+            if new == NOTHING:
+                self._shares.pop(owner, None)
+            else:
+                self._shares[owner] = new
+        self._moves |= {
+            card: after.get(card) for card in before | after if before.get(card) != after.get(card)
+        }
+        self._directory.update(changes)
+        self._firewall.note(changes)
+
+    async def _catch_up(self, purpose: str) -> None:
+        async with self._changing(purpose):
+            if (layout := self._wanted) is None:
+                return
+            previous, self._applied = self._applied, None
+            moves, self._moves = self._moves, {}
+            try:
+                if previous is None:
+                    await self._reconcile(layout)
+                else:
+                    await self._update(previous, layout, moves)
+            finally:
+                self._has_applied.flash()
+            self._applied = layout
+
+    async def _reconcile(self, layout: Layout) -> None:
         # Rules before links, so that no link is ever open without them. The tunnel comes last, so that
         # trouble with it leaves this node's own VMs served.
-        await self._firewall.reload(plan)
-        await self._worker.run(set_sysctl, "ipv4/ip_forward", 1)
-        await self._worker.run(self._segments.reconcile, plan)
+        await self._firewall.reload(layout)
+        await self._worker.run(_set_sysctls)
+        await self._worker.run(self._segments.reconcile, layout, list(self._shares.values()))
         await self._resolvers.refresh()
-        await self._serve_names(plan)
-        await self._mesh.reconcile(plan.tunnel)
+        await self._serve_names(layout)
+        await self._mesh.reconcile(layout.tunnel)
 
-    async def _update(self, old: Plan, new: Plan) -> None:
-        if _whereabouts(old) != _whereabouts(new):
-            await self._worker.run(self._segments.move, old, new)
-        await self._firewall.apply(new)
-        if not same_links(old, new):
-            await self._worker.run(self._segments.reconcile, new)
-        await self._serve_names(new)
-        await self._mesh.update(old.tunnel, new.tunnel)
+    async def _update(self, old: Layout, new: Layout, moves: Mapping[Card, Place | None]) -> None:
+        if moves:
+            await self._worker.run(self._segments.move, moves)
+        if old != new:
+            await self._firewall.rearrange(new)
+            await self._worker.run(self._segments.rearrange, new)
+            await self._serve_names(new)
+            await self._mesh.update(old.tunnel, new.tunnel)
 
     def _tend_host(self) -> bool:
         """Returns whether every link is as we left it. A dead wireguard-go takes its link along."""
-        set_sysctl("ipv4/ip_forward", 1)
+        _set_sysctls()
         self._mesh.trim_log()
-        return (self._segments.links | self._mesh.links).items() <= our_links_that_are_up().items()
+        return self._segments.are_links_up(self._mesh.links)
 
-    async def _serve_names(self, plan: Plan) -> None:
+    async def _serve_names(self, layout: Layout) -> None:
+        self._directory.segments = {segment.vni: segment for segment in layout.segments}
         bridges = self._segments.links
-        wanted = {(bridges[names.bridge_name(each.vni)], each.gateway): each for each in plan.segments}
+        wanted = {(bridges[names.bridge_name(each.vni)], each.gateway): each for each in layout.segments}
         for key in self._name_servers.keys() - wanted.keys():
             await self._name_servers.pop(key).close()
-        for key, segment in wanted.items():
-            if key not in self._name_servers:
-                bridge, address = names.bridge_name(segment.vni), (segment.gateway, names.DNS_PORT)
-                try:
-                    self._name_servers[key] = NameServer(bridge, address, self._resolvers)
-                except OSError as error:
-                    raise HostError(
-                        f"cannot serve DNS on {segment.gateway}:{names.DNS_PORT}: {error.strerror};"
-                        " see whether another agent runs here"
-                    ) from None
-            self._name_servers[key].names = segment.names
+        for key in wanted.keys() - self._name_servers.keys():
+            segment = wanted[key]
+            bridge, address = names.bridge_name(segment.vni), (segment.gateway, names.DNS_PORT)
+            view_of = functools.partial(self._directory.view, segment)
+            try:
+                self._name_servers[key] = NameServer(bridge, address, view_of, self._resolvers)
+            except OSError as error:
+                raise HostError(
+                    f"cannot serve DNS on {segment.gateway}:{names.DNS_PORT}: {error.strerror};"
+                    " see whether another agent runs here"
+                ) from None

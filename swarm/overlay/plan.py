@@ -1,8 +1,14 @@
-"""What one node's data plane should look like. All addresses are IPv4."""
+"""What one node's data plane should look like. All addresses are IPv4.
+
+A plan is a layout, which seldom changes, and a share for each VM and service, so that a change to one of
+them costs the same however many others there are.
+"""
 
 from ipaddress import IPv4Address
 
 import msgspec
+
+from swarm.specs import Port
 
 _MAC_PREFIX = b"\x02\x69"  # unicast, locally administered
 _WIREGUARD_OVERHEAD = 80  # WireGuard's customary figure, which leaves room for an IPv6 underlay
@@ -30,37 +36,18 @@ class Tunnel(msgspec.Struct, frozen=True):
         return f"Tunnel({self.address} in {self.subnet}, port={self.port}, mtu={self.mtu}, {self.peers})"
 
 
-class Endpoint(msgspec.Struct, frozen=True):
-    """A VM's network card."""
-
-    address: str
-    host: str | None  # the tunnel address of the node that runs the VM; None for this node
-
-
 class Segment(msgspec.Struct, frozen=True):
     """One network."""
 
     vni: int
+    name: str
     subnet: str
     gateway: str
     mtu: int
-    endpoints: tuple[Endpoint, ...]
-    names: dict[str, tuple[str, ...]]  # lower case, without the final dot; a name may have no address
+    internal: bool = False
 
 
-class Backend(msgspec.Struct, frozen=True):
-    address: str
-    port: int
-
-
-class PublishedPort(msgspec.Struct, frozen=True):
-    """A TCP port on the node's addresses. Without backends it refuses connections."""
-
-    port: int
-    backends: tuple[Backend, ...]
-
-
-class Plan(msgspec.Struct, frozen=True):
+class Layout(msgspec.Struct, frozen=True):
     """The gateway's address is the same on every node, so a reply to it goes to whichever node the VM
     is on by then. `segment_address` is this node's alone, on every segment, and replies to it come back.
     """
@@ -69,7 +56,45 @@ class Plan(msgspec.Struct, frozen=True):
     segment_address: str
     segment_address_range: str  # holds every node's segment address; guests have it on-link
     segments: tuple[Segment, ...]
-    ports: tuple[PublishedPort, ...]
+
+
+class Endpoint(msgspec.Struct, frozen=True, gc=False):
+    """A VM's network card."""
+
+    vni: int
+    address: str
+    host: str | None  # the tunnel address of the node that runs the VM; None for this node
+
+
+class VirtualAddress(msgspec.Struct, frozen=True, gc=False):
+    """Without backends it refuses connections."""
+
+    vni: int
+    address: str
+    backends: tuple[str, ...]
+
+
+class Name(msgspec.Struct, frozen=True, gc=False):
+    vni: int
+    name: str  # lower case, without the final dot
+    addresses: tuple[str, ...]  # may be none
+    is_fallback: bool = False  # counts only while nothing else has the name
+
+
+class Share(msgspec.Struct, frozen=True, gc=False):
+    """What one VM or one service adds to the network."""
+
+    endpoints: tuple[Endpoint, ...] = ()
+    is_replica: bool = False  # what its endpoints send may be the reply to a call of a virtual address
+    virtual_addresses: tuple[VirtualAddress, ...] = ()
+    names: tuple[Name, ...] = ()  # on each segment, the first is what its address resolves back to
+    ports: tuple[Port, ...] = ()
+    backends: tuple[str, ...] = ()  # of the ports; without any, those in ingress mode refuse connections
+    local_backends: tuple[str, ...] = ()  # those of them on this node, for ports in host mode
+
+
+NOTHING = Share()
+Change = tuple[Share, Share]  # before and after
 
 
 def mac_address(ip: str) -> str:

@@ -1,23 +1,48 @@
-"""A plan as nftables text. Every value is parsed on its way in, so none can be read as a rule."""
+"""A layout as nftables text. Every value is parsed on its way in, so none can be read as a rule.
 
+A call of a virtual address is translated on the client's node and keeps the client's address, so that the
+translation can move with the client. The reply is therefore a frame from one guest to another, which the
+bridge would deliver as it is. So what a replica sends is handed to the host, which routes it.
+"""
+
+import struct
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv4Network
 
 from swarm.overlay import names
-from swarm.overlay.plan import Plan, PublishedPort, mac_address
+from swarm.overlay.names import Card
+from swarm.overlay.plan import Layout, mac_address
 
-_INET = f"inet {names.NFT_TABLE}"
-_BRIDGE = f"bridge {names.NFT_TABLE}"
+INET = f"inet {names.NFT_TABLE}"
+BRIDGE = f"bridge {names.NFT_TABLE}"
 _BRIDGES = f'"{names.BRIDGE_PREFIX}*"'
 _VXLANS = f'"{names.VXLAN_PREFIX}*"'
 _TUNNELS = f'"{names.TUNNEL_PREFIX}*"'
 _TAPS = f'"{names.TAP_PREFIX}*"'
+_SPARE_TAPS = f'"{names.SPARE_TAP_PREFIX}*"'
+CARDS = "cards"
+
+# Calls of virtual addresses are given source ports below those that a guest picks for itself. Otherwise a
+# replica could not tell such a call from a direct one by the same client, and nor could we its replies.
+_CALLER_PORTS = "1024-32767"
+# A translated request is told by its source MAC, for which this bit of the packet's mark asks. It must pass
+# the backend's node unseen: a translation that has just been carried there would clash with it.
+_TRANSLATED_MARK = 0x0080_0000
+_TRANSLATED_MAC = mac_address("0.0.0.0")
 
 
-def _port(number: int) -> int:
-    if not isinstance(number, int) or not 0 < number < 1 << 16:
-        raise ValueError(f"{number!r} is not a port from 1 to 65535")
-    return number
+def _card_element(card: Card) -> str:
+    return f'"{names.tap_name(*card)}" . {mac_address(card[1])} . {IPv4Address(card[1])}'
+
+
+def card_key(card: Card) -> bytes:
+    """The same element as the kernel holds it, each part padded to whole words."""
+    mac = bytes.fromhex(mac_address(card[1]).replace(":", ""))
+    return struct.pack("16s8s4s", names.tap_name(*card).encode(), mac, IPv4Address(card[1]).packed)
+
+
+def card_removals(cards: Iterable[Card]) -> str:
+    return "".join(f"delete element {BRIDGE} {CARDS} {{ {_card_element(card)} }}\n" for card in cards)
 
 
 def _set(name: str, key: str, elements: Iterable[str], flags: str = "") -> str:
@@ -25,24 +50,52 @@ def _set(name: str, key: str, elements: Iterable[str], flags: str = "") -> str:
     return f"set {name} {{ type {key}; {flags} {f'elements = {{ {listed} }};' if listed else ''} }}"
 
 
-def _bridge_table(plan: Plan) -> str:
+def _bridge_table(layout: Layout, cards: Iterable[Card]) -> str:
+    own_mac = mac_address(layout.segment_address)
     return f"""
-table {_BRIDGE} {{
+table {BRIDGE} {{
+    {_set(CARDS, "ifname . ether_addr . ipv4_addr", map(_card_element, cards))}
+    set replicas {{ type ipv4_addr; }}
+    set virtual_addresses {{ type ipv4_addr; }}
+
     chain prerouting {{
         type filter hook prerouting priority -300;
-        iifname {_TAPS} jump from_segment
-        iifname {_VXLANS} jump from_segment
+        iifname {_TAPS} goto from_tap
+        iifname {_VXLANS} goto from_segment
+    }}
+    chain from_tap {{
+        iifname . ether saddr . ip saddr @{CARDS} goto from_segment
+        iifname . ether saddr . arp saddr ip @{CARDS} iifname . arp saddr ether . arp saddr ip @{CARDS} accept
+        drop
     }}
     chain from_segment {{
         ether type arp accept
         ether type != ip drop
         # The bridge has the gateway's MAC. This makes the node's own MAC a second one.
-        ether daddr {mac_address(plan.segment_address)} meta pkttype set host
+        ether daddr {own_mac} meta pkttype set host
         meta pkttype host accept
+        meta pkttype != other drop
+        ip daddr @virtual_addresses goto to_host
+        ip saddr @replicas jump from_replica
         # br_netfilter shows bridged frames to conntrack, which after a move would meet their
         # connections in mid-stream, and judge or translate them.
-        meta pkttype other notrack accept
-        drop
+        notrack accept
+    }}
+    chain from_replica {{
+        ether saddr {_TRANSLATED_MAC} return
+        ip daddr {IPv4Network(layout.segment_address_range)} return
+        tcp dport != {_CALLER_PORTS} return
+        goto to_host
+    }}
+    chain to_host {{
+        ether daddr set {own_mac} meta pkttype set host accept
+    }}
+    chain postrouting {{
+        type filter hook postrouting priority 0;
+        meta mark & {_TRANSLATED_MARK} != 0 jump translated
+    }}
+    chain translated {{
+        oifname {_VXLANS} ether saddr set {_TRANSLATED_MAC} meta mark set meta mark ^ {_TRANSLATED_MARK}
     }}
     chain forward {{
         type filter hook forward priority -200;
@@ -54,21 +107,29 @@ table {_BRIDGE} {{
 """
 
 
-def _inet_table(plan: Plan) -> str:
-    bridges = {f'"{names.bridge_name(segment.vni)}"': segment for segment in plan.segments}
+def _inet_table(layout: Layout) -> str:
+    bridges = {f'"{names.bridge_name(segment.vni)}"': segment for segment in layout.segments}
     subnets = {bridge: IPv4Network(segment.subnet) for bridge, segment in bridges.items()}
     gateways = [f"{bridge} . {IPv4Address(segment.gateway)}" for bridge, segment in bridges.items()]
     guest_sources = [f"{bridge} . {subnet}" for bridge, subnet in subnets.items()]
-    segment_addresses = IPv4Network(plan.segment_address_range)
-    tunnel_addresses = [] if plan.tunnel is None else [str(IPv4Network(plan.tunnel.subnet))]
+    segment_addresses = IPv4Network(layout.segment_address_range)
+    tunnel_addresses = [] if layout.tunnel is None else [str(IPv4Network(layout.tunnel.subnet))]
+    internal = [bridge for bridge, segment in bridges.items() if segment.internal]
     interval = "flags interval;"
     return f"""
-table {_INET} {{
+table {INET} {{
     {_set("tunnel_addresses", "ipv4_addr", tunnel_addresses, interval)}
     {_set("segment_subnets", "ipv4_addr", map(str, [*subnets.values(), segment_addresses]), interval)}
     {_set("guest_sources", "ifname . ipv4_addr", guest_sources, interval)}
     {_set("gateways", "ifname . ipv4_addr", gateways)}
-    map ports {{ type inet_service : verdict; }}
+    {_set("same_bridge", "ifname . ifname", (f"{bridge} . {bridge}" for bridge in bridges))}
+    {_set("internal", "ifname", internal)}
+    set virtual_addresses {{ type ipv4_addr; }}
+    set hairpins {{ type ipv4_addr . ipv4_addr; }}
+    set host_ports {{ type inet_proto . inet_service; }}
+    map services {{ type ipv4_addr : verdict; }}
+    map ports {{ type inet_proto . inet_service : verdict; }}
+    map targets {{ type inet_proto . inet_service : inet_service; }}
 
     chain raw_prerouting {{
         type filter hook prerouting priority raw;
@@ -76,6 +137,7 @@ table {_INET} {{
         iifname {_BRIDGES} goto from_guest
         # A tap whose segment is gone delivers straight to the host.
         iifname {_TAPS} drop
+        iifname {_SPARE_TAPS} drop
         iif lo accept
         ip daddr @segment_subnets drop
         iifname {_TUNNELS} accept
@@ -87,8 +149,12 @@ table {_INET} {{
         ct state untracked accept
         ip daddr 127.0.0.0/8 drop
         ip daddr @tunnel_addresses drop
-        iifname . ip saddr @guest_sources accept
-        drop
+        meta nfproto != ipv4 drop
+        iifname . ip saddr != @guest_sources drop
+        iifname . ip daddr @guest_sources accept
+        ip daddr {segment_addresses} accept
+        ip daddr @segment_subnets drop
+        iifname @internal drop
     }}
     chain raw_output {{
         type filter hook output priority raw;
@@ -102,6 +168,7 @@ table {_INET} {{
         iifname != {_TUNNELS} udp dport {names.VXLAN_PORT} drop
         # Such a packet is not translated, and the host would answer it by resetting the connection.
         iifname {_BRIDGES} ct state invalid drop
+        iifname @internal ct state new meta l4proto != icmp ct status & dnat == 0 drop
     }}
     chain forward {{
         type filter hook forward priority filter;
@@ -113,6 +180,12 @@ table {_INET} {{
     chain routed {{
         iifname {_BRIDGES} oifname {_BRIDGES} ct state untracked accept
         tcp flags syn tcp option maxseg size set rt mtu
+        # Conntrack could make nothing of it, so it was not translated.
+        ip daddr @virtual_addresses drop
+        ct direction original ct original ip daddr @virtual_addresses \
+            meta mark set meta mark | {_TRANSLATED_MARK}
+        # Whatever its state: of a direct connection with a replica, we may see only one direction.
+        iifname . oifname @same_bridge accept
         ct state established,related accept
         ct state != new drop
         ct status dnat accept
@@ -124,56 +197,44 @@ table {_INET} {{
         type nat hook prerouting priority dstnat;
         iifname . ip daddr @gateways tcp dport 53 dnat ip to ip daddr : {names.DNS_PORT}
         iifname . ip daddr @gateways udp dport 53 dnat ip to ip daddr : {names.DNS_PORT}
-        ip daddr != 127.0.0.0/8 jump published
+        ip daddr vmap @services
+        iifname != @internal ip daddr != 127.0.0.0/8 jump published
     }}
     chain nat_output {{
         type nat hook output priority -100;
-        ip daddr 127.0.0.1 jump published
-        ip daddr != 127.0.0.0/8 jump published
+        ip daddr vmap @services
+        ip daddr 127.0.0.0/8 ip daddr != 127.0.0.1 accept
+        jump published
     }}
     chain published {{
         # Tunnel addresses are left out, so that no service can take a port of the cluster's own.
-        ip daddr != @tunnel_addresses fib daddr type local tcp dport vmap @ports
+        ip daddr != @tunnel_addresses fib daddr type local meta l4proto . th dport vmap @ports
     }}
     chain nat_postrouting {{
         type nat hook postrouting priority srcnat;
-        oifname {_BRIDGES} snat ip to {IPv4Address(plan.segment_address)}
+        oifname {_BRIDGES} goto to_guest
         oif != lo ip saddr @segment_subnets masquerade
+    }}
+    chain to_guest {{
+        ct original ip daddr @virtual_addresses goto to_replica
+        ct status & dnat == 0 fib saddr type != local accept
+        ip saddr != @segment_subnets ip saddr != 127.0.0.0/8 ct status dnat jump keep_client
+        snat ip to {IPv4Address(layout.segment_address)}
+    }}
+    chain keep_client {{
+        meta l4proto tcp meta l4proto . ct original proto-dst @host_ports accept
+        meta l4proto udp meta l4proto . ct original proto-dst @host_ports accept
+    }}
+    chain to_replica {{
+        # A guest takes no packet from its own address.
+        ip saddr . ip daddr @hairpins snat ip to ct original ip daddr
+        meta l4proto {{ tcp, udp }} snat ip to ip saddr : {_CALLER_PORTS} fully-random
     }}
 }}
 """
 
 
-def tables(plan: Plan) -> str:
-    """Replaces both tables, with no port published. Adding a table first makes deleting it safe."""
-    removal = "".join(f"add table {table}\ndelete table {table}\n" for table in (_BRIDGE, _INET))
-    return removal + _bridge_table(plan) + _inet_table(plan)
-
-
-def _balancing_rule(published: PublishedPort) -> str:
-    if not published.backends:
-        return "meta l4proto tcp reject with tcp reset"
-    choices = ", ".join(
-        f"{turn} : {IPv4Address(backend.address)} . {_port(backend.port)}"
-        for turn, backend in enumerate(published.backends)
-    )
-    count = len(published.backends)
-    return f"meta l4proto tcp dnat ip addr . port to numgen inc mod {count} map {{ {choices} }}"
-
-
-def port_changes(old: Iterable[PublishedPort], new: Iterable[PublishedPort]) -> str:
-    """Each port has a chain to itself, so that one change leaves the others and their turns alone."""
-    before, after = ({_port(each.port): each for each in ports} for ports in (old, new))
-    lines = []
-    for port in before.keys() - after.keys():
-        lines += [f"delete element {_INET} ports {{ {port} }}", f"delete chain {_INET} port_{port}"]
-    for port, published in after.items():
-        if before.get(port) == published:
-            continue
-        chain = f"{_INET} port_{port}"
-        if port in before:
-            lines.append(f"flush chain {chain}")
-        else:
-            lines += [f"add chain {chain}", f"add element {_INET} ports {{ {port} : goto port_{port} }}"]
-        lines.append(f"add rule {chain} {_balancing_rule(published)}")
-    return "".join(f"{line}\n" for line in lines)
+def tables(layout: Layout, cards: Iterable[Card]) -> str:
+    """Replaces both tables, with nothing to balance. Adding a table first makes deleting it safe."""
+    removal = "".join(f"add table {table}\ndelete table {table}\n" for table in (BRIDGE, INET))
+    return removal + _bridge_table(layout, cards) + _inet_table(layout)

@@ -3,15 +3,26 @@
 import fcntl
 import os
 import struct
-from collections.abc import Set
+from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Network
 from pathlib import Path
 
 from swarm.errors import NotFound
 from swarm.overlay import names
-from swarm.overlay.kernel import Kernel, Link, Route, disable_ipv6, our_links, set_sysctl
-from swarm.overlay.plan import Plan, Segment, mac_address
-from swarm.overlay.switch import Switch
+from swarm.overlay.kernel import (
+    Kernel,
+    Link,
+    Route,
+    disable_ipv6,
+    link_index,
+    our_links,
+    our_links_that_are_up,
+    our_taps,
+    set_sysctl,
+)
+from swarm.overlay.names import Card
+from swarm.overlay.plan import Layout, Segment, Share, mac_address
+from swarm.overlay.switch import AT_HOST, AT_TAP, Place, Switch
 
 _TUNSETIFF = 0x400454CA
 _TUNSETPERSIST = 0x400454CB
@@ -30,25 +41,18 @@ _PORT_SETTINGS = {
 }
 
 
-def _hosts(plan: Plan, segment: Segment) -> dict[str, str | None]:
-    hosts = {endpoint.address: endpoint.host for endpoint in segment.endpoints}
-    if plan.tunnel is not None:
-        hosts.update((peer.segment_address, peer.tunnel_address) for peer in plan.tunnel.peers)
-    return hosts
+def places_of(share: Share) -> dict[Card, Place]:
+    places = {(each.vni, each.address): each.host or AT_TAP for each in share.endpoints}
+    return places | {(each.vni, each.address): AT_HOST for each in share.virtual_addresses}
 
 
-def _tunnel_end(plan: Plan) -> tuple[str, str] | None:
-    return None if plan.tunnel is None else (plan.tunnel.address, plan.tunnel.subnet)
+def _peer_places(layout: Layout) -> dict[str, Place]:
+    peers = layout.tunnel.peers if layout.tunnel else ()
+    return {peer.segment_address: peer.tunnel_address for peer in peers}
 
 
-def same_links(old: Plan, new: Plan) -> bool:
-    """Whether `Segments.move` is all that it takes to get from one plan to the other."""
-
-    def layout(plan: Plan) -> object:
-        segments = {(each.vni, each.subnet, each.gateway, each.mtu) for each in plan.segments}
-        return _tunnel_end(plan), plan.segment_address, segments
-
-    return layout(old) == layout(new)
+def _own_addresses(layout: Layout) -> object:
+    return layout.tunnel and layout.tunnel.address, layout.segment_address
 
 
 def _make_persistent_tap(name: str) -> None:
@@ -61,78 +65,131 @@ def _make_persistent_tap(name: str) -> None:
 class Segments:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
+        self._layout: Layout | None = None
+        self._places: dict[int, dict[str, Place]] = {}  # of VMs and services, by VNI
         self._switches: dict[int, Switch] = {}
         self.links: dict[str, int] = {}  # those that should be up, with their indexes
 
-    def reconcile(self, plan: Plan) -> None:
+    def reconcile(self, layout: Layout, shares: Iterable[Share]) -> None:
         """Starts from what the kernel has."""
-        self._switches, self.links = {}, {}
-        found = our_links()
-        wanted = {names.bridge_name(segment.vni) for segment in plan.segments}
-        if plan.tunnel is not None:
-            wanted |= {names.vxlan_name(segment.vni) for segment in plan.segments}
-        for name in found.keys() - wanted:
-            if names.is_segment_link(name):
-                self._kernel.delete_link(found[name])
+        self._layout, self._places, self._switches, self.links = None, {}, {}, {}
+        for share in shares:
+            self.move(places_of(share))
+        self.rearrange(layout)
+
+    def move(self, places: Mapping[Card, Place | None]) -> None:
+        for (vni, address), place in places.items():
+            if place is None:
+                self._places.get(vni, {}).pop(address, None)
+            else:
+                self._places.setdefault(vni, {})[address] = place
+            if switch := self._switches.get(vni):
+                switch.move(address, place)
+
+    def rearrange(self, layout: Layout) -> None:
+        """Leaves alone the segments that stay as they are."""
+        old, peers = self._layout, _peer_places(layout)
+        kept: set[int] = set()
+        if old and _own_addresses(old) == _own_addresses(layout):
+            kept = {segment.vni for segment in set(old.segments) & set(layout.segments)}
+            for address in {address for address, _ in _peer_places(old).items() ^ peers.items()}:
+                for vni in kept:
+                    self._switches[vni].move(address, peers.get(address))
+        self._switches = {vni: self._switches[vni] for vni in kept}
+        self._remove_links_outside(layout)
 
         routes = set()
-        if plan.tunnel is not None:
+        if layout.tunnel is not None:
             # While the tunnel is down, its packets would take the default route, in the clear.
-            routes.add(Route(str(IPv4Network(plan.tunnel.subnet))))
-        taps = [tap for name in found if (tap := names.parse_tap_name(name))]
-        for segment in plan.segments:
-            bridge = self._bridge(segment, plan.segment_address)
-            vxlan = None if plan.tunnel is None else self._vxlan(segment.vni, plan.tunnel.address, bridge)
-            attached = {
-                address: self._tap(vni, address, bridge) for vni, address in taps if vni == segment.vni
-            }
-            switch = Switch(self._kernel, bridge, vxlan, {segment.gateway, plan.segment_address})
-            switch.adopt(_hosts(plan, segment), attached)
-            self._switches[segment.vni] = switch
-            routes.add(Route(str(IPv4Network(segment.subnet)), bridge, plan.segment_address))
+            routes.add(Route(str(IPv4Network(layout.tunnel.subnet))))
+        for segment in layout.segments:
+            if segment.vni not in kept:
+                self._switches[segment.vni] = self._switch(layout, segment)
+            bridge = self._switches[segment.vni].bridge
+            routes.add(Route(str(IPv4Network(segment.subnet)), bridge, layout.segment_address))
         self._kernel.set_routes(routes)
+        self._places = {vni: places for vni, places in self._places.items() if places}
+        self._layout = layout
 
-    def move(self, old: Plan, new: Plan) -> None:
-        """Repoints the addresses whose place differs between the plans."""
-        if _tunnel_end(old) != _tunnel_end(new):
-            return  # the VXLAN links are about to be replaced
-        same_peers = old.tunnel is None or new.tunnel is None or old.tunnel.peers == new.tunnel.peers
-        earlier = {segment.vni: segment for segment in old.segments}
-        for segment in new.segments:
-            previous = earlier.get(segment.vni)
-            if previous is None or (same_peers and previous.endpoints == segment.endpoints):
-                continue
-            before, after = _hosts(old, previous), _hosts(new, segment)
-            changed = {address: host for address, host in after.items() if before.get(address, "") != host}
-            self._switches[segment.vni].update(changed, before.keys() - after.keys())
+    def has(self, vni: int) -> bool:
+        return vni in self._switches
 
     def create_tap(self, vni: int, address: str) -> str:
-        switch = self._switches.get(vni)
-        if switch is None:
-            raise NotFound(f"network segment {vni} is not set up on this node; the agent's log says why")
         name = names.tap_name(vni, address)
-        is_new = self._kernel.find_link(name) is None
+        if is_new := link_index(name) is None:
+            _make_persistent_tap(name)
         try:
-            switch.add_tap(address, self._tap(vni, address, switch.bridge))
+            self._plug_in(vni, address)
         except Exception:
-            if is_new:
-                self.remove_tap(vni, address)
+            if is_new and (tap := self.forget_tap(vni, address)):
+                self._kernel.delete_link(tap)
             raise
         return name
 
-    def remove_tap(self, vni: int, address: str) -> None:
+    def adopt_tap(self, spare: str, vni: int, address: str) -> str:
+        name = names.tap_name(vni, address)
+        if tap := link_index(spare):
+            if leftover := self.forget_tap(vni, address):
+                self._kernel.delete_link(leftover)
+            self._rename(tap, name)
+        self._plug_in(vni, address)
+        return name
+
+    def release_tap(self, vni: int, address: str, spare: str) -> None:
+        if tap := self.forget_tap(vni, address):
+            self._kernel.set_link(tap, state="down", master=0)
+            self._rename(tap, spare)
+
+    def forget_tap(self, vni: int, address: str) -> int | None:
+        """Returns the index of its link, if it has one."""
         name = names.tap_name(vni, address)
         self.links.pop(name, None)
         if switch := self._switches.get(vni):
             switch.drop_tap(address)
-        if tap := self._kernel.find_link(name):
-            self._kernel.delete_link(tap.index)
+        return link_index(name)
 
-    def remove_taps_except(self, wanted: Set[tuple[int, str]]) -> None:
-        for name in our_links():
-            tap = names.parse_tap_name(name)
-            if tap is not None and tap not in wanted:
-                self.remove_tap(*tap)
+    def are_links_up(self, others: Mapping[str, int]) -> bool:
+        found = our_links_that_are_up()
+        for name in self.links.keys() - found.keys():
+            # A tap that began as a spare one ends with its VM.
+            if (card := names.parse_tap_name(name)) and link_index(name) is None:
+                self.forget_tap(*card)
+        return {**self.links, **others}.items() <= found.items()
+
+    def _rename(self, tap: int, name: str) -> None:
+        self._kernel.set_link(tap, state="down")  # older kernels rename no link that is up
+        self._kernel.set_link(tap, ifname=name)
+
+    def _plug_in(self, vni: int, address: str) -> None:
+        if (switch := self._switches.get(vni)) is None:
+            raise NotFound(f"network segment {vni} has just left this node; the agent's log says why")
+        tap = self._kernel.link(names.tap_name(vni, address))
+        switch.add_tap(address, self._attach(tap, switch.bridge, answer_arp=True))
+
+    def _remove_links_outside(self, layout: Layout) -> None:
+        wanted = {names.bridge_name(segment.vni) for segment in layout.segments}
+        if layout.tunnel is not None:
+            wanted |= {names.vxlan_name(segment.vni) for segment in layout.segments}
+        for name, index in our_links().items():
+            if names.is_segment_link(name) and name not in wanted:
+                self.links.pop(name, None)
+                self._kernel.delete_link(index)
+
+    def _switch(self, layout: Layout, segment: Segment) -> Switch:
+        vni = segment.vni
+        has_past = link_index(names.bridge_name(vni)) or link_index(names.vxlan_name(vni))
+        bridge = self._bridge(segment, layout.segment_address)
+        vxlan = None if layout.tunnel is None else self._vxlan(vni, layout.tunnel.address, bridge)
+        taps = {}
+        for its_vni, address in our_taps():
+            if its_vni == vni and (tap := self._kernel.find_link(names.tap_name(vni, address))):
+                taps[address] = self._attach(tap, bridge, answer_arp=True)
+        switch = Switch(self._kernel, bridge, vxlan)
+        if has_past:
+            switch.read_kernel()
+        own = dict.fromkeys((segment.gateway, layout.segment_address), AT_HOST)
+        switch.mend(self._places.get(vni, {}) | _peer_places(layout) | own, taps)
+        return switch
 
     def _bridge(self, segment: Segment, segment_address: str) -> int:
         name, mac = names.bridge_name(segment.vni), mac_address(segment.gateway)
@@ -146,6 +203,8 @@ class Segments:
         disable_ipv6(name)
         # The host would answer ARP with the gateway's MAC for its segment address too. The taps answer.
         set_sysctl(f"ipv4/conf/{name}/arp_ignore", 8)
+        # We route back out of the same bridge, and no guest may be advised to bypass us.
+        set_sysctl(f"ipv4/conf/{name}/send_redirects", 0)
         # For published ports on 127.0.0.1. The firewall keeps guests from using loopback addresses.
         set_sysctl(f"ipv4/conf/{name}/route_localnet", 1)
         self._kernel.set_link(bridge.index, mtu=segment.mtu, state="up")
@@ -169,12 +228,6 @@ class Segments:
                 vxlan_learning=0,
             )
         return self._attach(vxlan, bridge, answer_arp=False)
-
-    def _tap(self, vni: int, address: str, bridge: int) -> int:
-        name = names.tap_name(vni, address)
-        if self._kernel.find_link(name) is None:
-            _make_persistent_tap(name)
-        return self._attach(self._kernel.link(name), bridge, answer_arp=True)
 
     def _attach(self, port: Link, bridge: int, *, answer_arp: bool) -> int:
         disable_ipv6(port.name)

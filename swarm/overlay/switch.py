@@ -1,7 +1,7 @@
 """One segment's forwarding tables, which say where each address is. Nothing is learned or flooded."""
 
 import socket
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from swarm.overlay.kernel import Kernel, unless_gone
 from swarm.overlay.plan import address_of_mac, mac_address
@@ -12,24 +12,27 @@ _NTF_SELF = 0x02
 _NTF_MASTER = 0x04
 
 
+# Where an address is: one of these two, or the tunnel address of another node.
+Place = str
+AT_TAP: Place = "tap"
+AT_HOST: Place = "host"
+
+
 class Switch:
     """Remembers what the kernel holds, so that a move is one or two netlink calls and no dump."""
 
-    def __init__(self, kernel: Kernel, bridge: int, vxlan: int | None, own_addresses: set[str]) -> None:
+    def __init__(self, kernel: Kernel, bridge: int, vxlan: int | None) -> None:
         self.bridge = bridge
         self._netlink = kernel.netlink
         self._vxlan = vxlan
-        self._own_addresses = own_addresses
-        self._hosts: dict[str, str | None] = {}  # as planned
+        self._places: dict[str, Place] = {}  # as planned
         self._taps: dict[str, int] = {}
         # The kernel's three tables, each by IP address.
         self._neighbours: set[str] = set()
         self._bridge_ports: dict[str, int] = {}
         self._vxlan_targets: dict[str, str] = {}
 
-    def adopt(self, hosts: Mapping[str, str | None], taps: Mapping[str, int]) -> None:
-        """Reads the kernel's tables and mends what differs."""
-        self._hosts, self._taps = dict(hosts), dict(taps)
+    def read_kernel(self) -> None:
         for entry in self._netlink.neigh("dump", family=socket.AF_INET, ifindex=self.bridge):
             if entry["state"] == _NUD_PERMANENT and entry.get("lladdr") == mac_address(entry.get("dst")):
                 self._neighbours.add(entry.get("dst"))
@@ -41,22 +44,18 @@ class Switch:
                 self._bridge_ports[address] = entry["ifindex"]
             elif entry["ifindex"] == self._vxlan:
                 self._vxlan_targets[address] = entry.get("dst")
-        for address in {
-            *self._own_addresses,
-            *self._hosts,
-            *self._neighbours,
-            *self._bridge_ports,
-            *self._vxlan_targets,
-        }:
+
+    def mend(self, places: Mapping[str, Place], taps: Mapping[str, int]) -> None:
+        self._places, self._taps = dict(places), dict(taps)
+        for address in {*places, *self._neighbours, *self._bridge_ports, *self._vxlan_targets}:
             self._program(address)
 
-    def update(self, hosts: Mapping[str, str | None], gone: Iterable[str]) -> None:
-        for address, host in hosts.items():
-            self._hosts[address] = host
-            self._program(address)
-        for address in gone:
-            self._hosts.pop(address, None)
-            self._program(address)
+    def move(self, address: str, place: Place | None) -> None:
+        if place is None:
+            self._places.pop(address, None)
+        else:
+            self._places[address] = place
+        self._program(address)
 
     def add_tap(self, address: str, tap: int) -> None:
         self._taps[address] = tap
@@ -68,21 +67,20 @@ class Switch:
 
     def _program(self, address: str) -> None:
         port = target = None
-        if address in self._own_addresses:
+        place = self._places.get(address)
+        if place == AT_HOST:
             port = self.bridge
-        elif address in self._hosts:
-            host = self._hosts[address]
-            if host is None:
-                port = self._taps.get(address)
-            elif self._vxlan is not None:
-                port, target = self._vxlan, host
+        elif place == AT_TAP:
+            port = self._taps.get(address)
+        elif place is not None and self._vxlan is not None:
+            port, target = self._vxlan, place
         # In this order, the bridge never points at a VXLAN link that does not know the way on.
         if target is not None:
             self._set_vxlan_target(address, target)
         self._set_bridge_port(address, port)
         if target is None:
             self._set_vxlan_target(address, None)
-        self._set_neighbour(address, address in self._hosts or address in self._own_addresses)
+        self._set_neighbour(address, place is not None)
 
     def _set_vxlan_target(self, address: str, target: str | None) -> None:
         if self._vxlan_targets.get(address) == target:

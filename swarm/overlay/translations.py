@@ -1,63 +1,189 @@
-"""Ends the connections that a VM had opened through this node's NAT, once the VM has left.
+"""What becomes of translated connections when a VM moves or ends, a backend leaves, or nothing is said.
 
-The translation cannot follow the VM, and an end that is only waiting would wait for ever. So each end is
-sent a stray segment. TCP answers that with an acknowledgement, which the other side, now knowing nothing
-of the connection, answers with a reset.
+A connection either goes on or is reset: an end that is only waiting must never wait for ever.
 """
 
 import asyncio
-import contextlib
+import functools
 import logging
-import secrets
 import socket
-import struct
+from collections.abc import Callable, Collection, Iterable, Set
+from pathlib import Path
 
-from pyroute2 import Conntrack, NetlinkError
-from pyroute2.netlink.nfnetlink.nfctsocket import NFCTAttrTuple
+from pyroute2 import NetlinkError
 
-from swarm.overlay.names import bridge_name
-from swarm.overlay.plan import mac_address
+from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Flow
+from swarm.overlay.kernel import host_addresses
+from swarm.overlay.plan import Change, Share
+from swarm.overlay.prompts import Prompter
 
-_ETH_P_IP = 0x0800
-_ACK = 0x5010  # no options, and that flag alone
-_WINDOW = 1024
+# For more addresses than this, reading the whole table is quicker than having the kernel search it for each.
+_MOST_SEARCHES = 16
+_IDLE_LIMIT = Path("/proc/sys/net/netfilter/nf_conntrack_tcp_timeout_established")
+_LIMIT_CHECK_INTERVAL = 2
+_LONGEST_BETWEEN_ROUNDS = 3600
 log = logging.getLogger(__name__)
 
 
-def _checksum(data: bytes) -> int:
-    total: int = sum(struct.unpack(f">{len(data) // 2}H", data))
-    return -total % 0xFFFF
+async def _attempt(purpose: str, work: Callable[[], None]) -> None:
+    try:
+        await asyncio.to_thread(work)
+    except (NetlinkError, OSError) as error:
+        log.warning("cannot %s: %s", purpose, error)
 
 
-def _stray_segment(flow: NFCTAttrTuple) -> bytes:
-    """An IP packet for whoever sends `flow`, as if from the other end."""
-    addresses = socket.inet_aton(flow.daddr) + socket.inet_aton(flow.saddr)
-    tcp = struct.pack(">HHQHH", flow.dport, flow.sport, secrets.randbits(64), _ACK, _WINDOW)
-    tcp += struct.pack(">HH", _checksum(addresses + struct.pack(">HH", socket.IPPROTO_TCP, 20) + tcp), 0)
-    ip = struct.pack(">BBHIBB", 0x45, 0, 40, 0, 64, socket.IPPROTO_TCP)
-    return ip + struct.pack(">H", _checksum(ip + addresses)) + addresses + tcp
+def _is_portable(flow: Flow) -> bool:
+    """A call of a virtual address holds no address of this node's, so any node can translate it."""
+    return flow.is_balanced and flow.reply.destination in (flow.request.source, flow.request.destination)
 
 
-def _end_translations(vni: int, address: str) -> None:
-    guest = (bridge_name(vni), _ETH_P_IP, 0, 0, bytes.fromhex(mac_address(address).replace(":", "")))
-    with (
-        Conntrack() as table,
-        socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW) as routed,
-        socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as untranslated,
-    ):
-        for entry in list(table.dump_entries(tuple_orig=NFCTAttrTuple(saddr=address))):
-            sent, answered = entry.tuple_orig, entry.tuple_reply
-            if sent.proto != socket.IPPROTO_TCP or answered.daddr == address:
-                continue
-            with contextlib.suppress(NetlinkError, OSError):  # it has just ended, or has no route
-                table.entry("del", tuple_orig=sent)
-                untranslated.sendto(_stray_segment(sent), guest)
-                routed.sendto(_stray_segment(answered), (answered.saddr, 0))
+def _end(table: Conntrack, flows: Iterable[Flow], dead: Set[str] = frozenset()) -> None:
+    """Leaves connections that are closing to finish."""
+    established = []
+    for flow in flows:
+        if flow.tcp_state in (0, SYN_SENT, ESTABLISHED):
+            table.delete(flow)
+        if flow.tcp_state == ESTABLISHED:
+            established.append(flow)
+    if established:
+        with Prompter() as prompter:
+            for flow in established:
+                for direction in (flow.request, flow.reply):
+                    if direction.source not in dead:
+                        prompter.prompt(direction)
+
+
+def portable_flows(addresses: Iterable[str]) -> list[Flow]:
+    """Those that a VM takes along when it moves. Blocks."""
+    with Conntrack() as table:
+        return [flow for address in addresses for flow in table.flows_from(address) if _is_portable(flow)]
+
+
+def take_over(flows: Iterable[Flow]) -> None:
+    """Blocks."""
+    with Conntrack() as table:
+        for flow in flows:
+            table.insert(flow)
+
+
+def forget_portable_flows(addresses: Iterable[str]) -> None:
+    """For VMs that have no copy on this node any more. Blocks."""
+    with Conntrack() as table:
+        for flow in portable_flows(addresses):
+            table.delete(flow)
 
 
 async def end_translations(vni: int, address: str) -> None:
-    """Call it when frames for `address` already go to the VM's new node."""
-    try:
-        await asyncio.to_thread(_end_translations, vni, address)
-    except (NetlinkError, OSError) as error:
-        log.warning("cannot reset the connections of %s: %s", address, error)
+    """Ends what a VM that has moved cannot take along. Frames for it must already go to its new node."""
+
+    def end() -> None:
+        with Conntrack() as table:
+            opened = [
+                flow for flow in table.flows_from(address) if flow.is_translated and not _is_portable(flow)
+            ]
+            # In host mode the client's address is kept, so replies leave by whichever node the VM is on.
+            served = [
+                flow
+                for flow in table.flows_served_by(address)
+                if flow.is_balanced and flow.reply.destination == flow.request.source
+            ]
+            if served:
+                with Prompter() as prompter:
+                    served = [flow for flow in served if not prompter.bridge_to(flow.request.destination)]
+            _end(table, opened + served)
+
+    await _attempt(f"reset the connections of {address} on segment {vni}", end)
+
+
+async def end_calls_of(virtual_addresses: Set[str]) -> None:
+    def end() -> None:
+        with Conntrack() as table:
+            _end(table, [flow for flow in table.flows() if flow.request.destination in virtual_addresses])
+
+    await _attempt("reset the connections of a removed service", end)
+
+
+def _addresses(share: Share) -> set[str]:
+    return {endpoint.address for endpoint in share.endpoints}
+
+
+def _end_flows_of(table: Conntrack, dead: Set[str]) -> None:
+    if len(dead) > _MOST_SEARCHES:
+        flows = [flow for flow in table.flows() if flow.request.source in dead or flow.reply.source in dead]
+    else:
+        flows = [flow for each in dead for flow in (*table.flows_from(each), *table.flows_served_by(each))]
+    _end(table, [flow for flow in flows if flow.is_translated], dead)
+
+
+def _udp_routes(share: Share) -> dict[int, tuple[int, tuple[str, ...]]]:
+    """The target port and the backends of each published UDP port."""
+    return {
+        port.published: (port.target, share.local_backends if port.mode == "host" else share.backends)
+        for port in share.ports
+        if port.protocol == "udp"
+    }
+
+
+def _redirect_datagrams(table: Conntrack, changes: Collection[Change]) -> None:
+    """A UDP flow has no end, so it would stay with its backend for as long as the client kept sending."""
+    left: set[tuple[str, str]] = set()  # virtual addresses, each with a former backend
+    ports: dict[int, tuple[int, tuple[str, ...]]] = {}
+    for old, new in changes:
+        kept = {(each.address, backend) for each in new.virtual_addresses for backend in each.backends}
+        left |= {
+            (each.address, backend) for each in old.virtual_addresses for backend in each.backends
+        } - kept
+        if (before := _udp_routes(old)) != (after := _udp_routes(new)):
+            ports |= dict.fromkeys(before.keys() - ports.keys(), (0, ())) | after
+    if not left and not ports:
+        return
+    own = host_addresses() if ports else set()
+    for flow in table.flows_over(socket.IPPROTO_UDP):
+        request, reply = flow.request, flow.reply
+        if (request.destination, reply.source) in left:
+            table.delete(flow)
+        elif request.destination in own and request.destination_port in ports:
+            # Also a flow that began before the port was published, and so has no translation.
+            target, backends = ports[request.destination_port]
+            if reply.source_port != target or reply.source not in backends:
+                table.delete(flow)
+
+
+def follow_changes(changes: Collection[Change]) -> None:
+    """Call it once the rules are as the changes say. Blocks."""
+    with Conntrack() as table:
+        _redirect_datagrams(table, changes)
+        _end_flows_of(
+            table, {address for old, new in changes for address in _addresses(old) - _addresses(new)}
+        )
+
+
+def _renew_idle_connections(seconds_left: float) -> None:
+    with Conntrack() as table:
+        idle = [
+            flow
+            for flow in table.flows_over(socket.IPPROTO_TCP)
+            if flow.tcp_state == ESTABLISHED and flow.is_translated and flow.seconds_left < seconds_left
+        ]
+    if idle:
+        with Prompter() as prompter:
+            for flow in idle:
+                if prompter.bridge_to(flow.reply.source):
+                    prompter.prompt(flow.reply)
+                elif prompter.bridge_to(flow.request.source):
+                    prompter.prompt(flow.request)
+
+
+async def keep_idle_connections() -> None:
+    """Has the guest of a connection speak before the host forgets the translation: by default in 5 days."""
+    loop = asyncio.get_running_loop()
+    last_round = -float(_LONGEST_BETWEEN_ROUNDS)
+    while True:
+        await asyncio.sleep(_LIMIT_CHECK_INTERVAL)
+        try:
+            limit = int(await asyncio.to_thread(_IDLE_LIMIT.read_text))
+        except FileNotFoundError:  # no rule has been loaded yet
+            continue
+        if loop.time() - last_round >= min(limit / 8, _LONGEST_BETWEEN_ROUNDS):
+            last_round = loop.time()
+            await _attempt("renew idle connections", functools.partial(_renew_idle_connections, limit / 2))

@@ -7,15 +7,39 @@ from pathlib import Path
 import msgspec
 
 from swarm.errors import IgniteError
-from swarm.overlay import underlay
+from swarm.overlay import network, retirement, translations, underlay
+from swarm.overlay.conntrack import Flow
 from swarm.overlay.network import Overlay
-from swarm.overlay.plan import Plan
+from swarm.overlay.plan import NOTHING, Layout, Share
+
+network.SEGMENT_TIMEOUT = 0.5
+retirement.GRACE_PERIOD = 0  # so the second `check` removes an address
+given = {}
 
 
 async def call(overlay, method, arguments):
     match method:
         case "apply":
-            return await overlay.apply(msgspec.convert(arguments[0], Plan))
+            layout, shares = msgspec.convert(arguments[0], tuple[Layout, dict[str, Share]])
+            wanted = dict.fromkeys(given, NOTHING) | shares
+            changed = {owner: share for owner, share in wanted.items() if given.get(owner) != share}
+            given.update(changed)
+            await overlay.apply(layout, changed)
+            return await overlay.settle()
+        case "create_tap_early":
+            tap = asyncio.create_task(overlay.create_tap(*arguments[1:]))
+            await asyncio.sleep(0)
+            await call(overlay, "apply", arguments)
+            return await tap
+        case "portable_flows":
+            return translations.portable_flows(*arguments)
+        case "take_over":
+            return translations.take_over(msgspec.convert(arguments[0], list[Flow]))
+        case "end_translations":
+            return await translations.end_translations(*arguments)
+        case "keep_idle_connections":
+            overlay.keeper = asyncio.create_task(translations.keep_idle_connections())
+            return None
         case "remove_taps_except":
             return await overlay.remove_taps_except({tuple(tap) for tap in arguments[0]})
         case "wireguard":

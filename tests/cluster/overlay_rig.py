@@ -1,22 +1,14 @@
-"""Nodes and guests in network namespaces, for tests/cluster/test_overlay*.py. Needs root.
-
-The namespaces have no names, so they end with the test process.
-"""
+"""Nodes and guests in network namespaces, for tests/cluster/test_overlay*.py. Needs root."""
 
 import contextlib
-import ctypes
-import fcntl
 import json
 import os
 import select
 import signal
-import socket
-import struct
 import subprocess
 import sys
-import threading
-import time
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -24,151 +16,25 @@ from swarm.errors import error_from_code
 from swarm.host.files import load_record
 from swarm.host.processes import Process
 from swarm.overlay import names
-from swarm.overlay.plan import Endpoint, Peer, Plan, Segment, Tunnel, guest_mtu, mac_address, tunnel_mtu
+from swarm.overlay.plan import (
+    Endpoint,
+    Layout,
+    Name,
+    Peer,
+    Segment,
+    Share,
+    Tunnel,
+    VirtualAddress,
+    guest_mtu,
+    mac_address,
+    tunnel_mtu,
+)
 from swarm.overlay.wireguard import generate_private_key, public_key
+from swarm.specs import Port
+from tests.cluster.namespaces import ECHO_PORT, Namespace, in_background, wait_until
 
-PATIENCE = 10
-ECHO_PORT = 7000
 OUTSIDE = "192.0.2.200"
 SEGMENT_ADDRESSES = "10.212.128.0/17"
-
-_CLONE_NEWNET = 0x40000000
-_libc = ctypes.CDLL(None, use_errno=True)
-
-
-def _checked(status):
-    if status != 0:
-        raise OSError(ctypes.get_errno(), "cannot switch network namespaces; these tests need root")
-
-
-def _current_namespace():
-    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-
-
-@contextlib.contextmanager
-def _coming_back():
-    home = _current_namespace()
-    try:
-        yield
-    finally:
-        _checked(_libc.setns(home, _CLONE_NEWNET))
-        os.close(home)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.01)
-
-
-def _in_background(function, *arguments):
-    def run():
-        with contextlib.suppress(OSError):  # its socket is closed at the end of the test
-            function(*arguments)
-
-    thread = threading.Thread(target=run, daemon=True)
-    thread.start()
-    return thread
-
-
-class Conversation:
-    """A connection to an echo server, which begins by saying who it is and whom it sees."""
-
-    def __init__(self, connection):
-        self.connection = connection
-        self.server, self.seen_as = connection.recv(100).decode().split()
-
-    def echoes(self, message=b"hello"):
-        sender = _in_background(self.connection.sendall, message)
-        received = bytearray()
-        while len(received) < len(message) and (part := self.connection.recv(1 << 16)):
-            received += part
-        sender.join()
-        return received == message
-
-
-class Namespace:
-    def __init__(self, name, cleanup):
-        self.name, self.cleanup = name, cleanup
-        with _coming_back():
-            _checked(_libc.unshare(_CLONE_NEWNET))
-            self.descriptor = _current_namespace()
-        cleanup.callback(os.close, self.descriptor)
-        self.ip("link set lo up")
-
-    @contextlib.contextmanager
-    def entered(self):
-        with _coming_back():
-            _checked(_libc.setns(self.descriptor, _CLONE_NEWNET))
-            yield
-
-    def run(self, *command, stdin=None):
-        with self.entered():
-            return subprocess.run(command, input=stdin, stdout=subprocess.PIPE, text=True, check=True).stdout
-
-    def ip(self, *commands):
-        self.run("ip", "-batch", "-", stdin="\n".join(commands))
-
-    def links(self):
-        return {link["ifname"]: link for link in json.loads(self.run("ip", "-json", "link"))}
-
-    def socket(self, kind=socket.SOCK_STREAM, family=socket.AF_INET, protocol=0):
-        with self.entered():
-            made = self.cleanup.enter_context(socket.socket(family, kind, protocol))
-        made.settimeout(PATIENCE)
-        return made
-
-    def udp(self, address="0.0.0.0", port=0):
-        made = self.socket(socket.SOCK_DGRAM)
-        made.bind((address, port))
-        return made
-
-    def open_tap(self, name):
-        with self.entered():
-            tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-            fcntl.ioctl(tap, 0x400454CA, struct.pack("16sH22x", name.encode(), 0x1002))
-        return tap
-
-    def serve_echo(self, port=ECHO_PORT):
-        def converse(connection, client):
-            with connection:
-                connection.sendall(f"{self.name} {client[0]}".encode())
-                while data := connection.recv(1 << 16):
-                    connection.sendall(data)
-
-        def accept():
-            while True:
-                _in_background(converse, *listener.accept())
-
-        listener = self.socket()
-        listener.settimeout(None)
-        listener.bind(("0.0.0.0", port))
-        listener.listen()
-        self.cleanup.callback(listener.shutdown, socket.SHUT_RDWR)
-        _in_background(accept)
-
-    def call(self, address, port=ECHO_PORT, patience=PATIENCE):
-        connection = self.socket()
-        connection.settimeout(patience)
-        connection.connect((address, port))
-        connection.settimeout(PATIENCE)
-        return Conversation(connection)
-
-    def capture(self, interface):
-        """Returns a function that gives the frames seen since its last call."""
-        tap = self.socket(socket.SOCK_RAW, socket.AF_PACKET)
-        tap.bind((interface, 3))  # every protocol, both directions
-        tap.setblocking(False)
-
-        def frames():
-            seen = []
-            with contextlib.suppress(BlockingIOError):
-                while True:
-                    seen.append(tap.recv(1 << 16))
-            return seen
-
-        return frames
 
 
 class Node(Namespace):
@@ -241,6 +107,7 @@ class Guest(Namespace):
         self.gateway = gateway_of(vni)
         self._card = self.open_tap("eth0")
         self._relay = None
+        self.is_replica = False
         self.ip(
             f"link set eth0 address {mac_address(address)} mtu {guest_mtu(rig.mtu)} up",
             f"address add {address}/24 dev eth0",
@@ -250,12 +117,20 @@ class Guest(Namespace):
         rig.cleanup.callback(os.close, self._card)
         rig.cleanup.callback(self.pause)
         self.serve_echo()
+        self.serve_datagrams()
+
+    def share(self, node):
+        host = None if self.node is node else self.node.tunnel_address
+        names = (Name(self.vni, self.name, (self.address,)),)
+        return Share((Endpoint(self.vni, self.address, host),), self.is_replica, names=names)
 
     def run_on(self, node):
+        self.plug_into(node.open_tap(node.ask("create_tap", self.vni, self.address)))
+
+    def plug_into(self, tap):
         self.pause()
-        tap = node.open_tap(node.ask("create_tap", self.vni, self.address))
         stop = os.eventfd(0)
-        self._relay = (_in_background(self._copy_frames, tap, stop), tap, stop)
+        self._relay = (in_background(self._copy_frames, tap, stop), tap, stop)
 
     def pause(self):
         if self._relay is not None:
@@ -274,6 +149,22 @@ class Guest(Namespace):
                     os.write(other_end[source], os.read(source, 1 << 16))
 
 
+class Service(NamedTuple):
+    name: str
+    backends: tuple
+    ports: tuple
+    virtual: str | None
+
+    def share(self, node):
+        addresses = tuple(guest.address for guest in self.backends)
+        return Share(
+            virtual_addresses=(VirtualAddress(1, self.virtual, addresses),) if self.virtual else (),
+            ports=self.ports,
+            backends=addresses,
+            local_backends=tuple(guest.address for guest in self.backends if guest.node is node),
+        )
+
+
 def gateway_of(vni):
     return f"10.213.{vni}.1"
 
@@ -289,7 +180,7 @@ class Rig:
         self.plug_in(self.outside, OUTSIDE)
         self.outside.serve_echo()
         self.nodes = [Node(number, self) for number in range(1, nodes + 1)]
-        self.guests, self.ports, self.names = [], [], {}
+        self.guests, self.services, self.internal = [], {}, set()
         self.joined = True
 
     def plug_in(self, machine, address):
@@ -300,28 +191,32 @@ class Rig:
         )
         machine.ip(f"address add {address}/24 dev eth0", "link set eth0 up")
 
-    def plan(self, node):
+    def layout(self, node):
         peers = tuple(other.as_peer() for other in self.nodes if other is not node)
         tunnel = Tunnel(
             node.private_key, 51820, node.tunnel_address, "10.212.0.0/17", tunnel_mtu(self.mtu), peers
         )
-        segments = []
-        for vni in sorted({1, *(guest.vni for guest in self.guests)}):
-            guests = [guest for guest in self.guests if guest.vni == vni]
-            endpoints = tuple(
-                Endpoint(guest.address, None if guest.node is node else guest.node.tunnel_address)
-                for guest in guests
+        segments = tuple(
+            Segment(
+                vni,
+                f"net{vni}",
+                f"10.213.{vni}.0/24",
+                gateway_of(vni),
+                guest_mtu(self.mtu),
+                vni in self.internal,
             )
-            known = {guest.name: (guest.address,) for guest in guests} | self.names
-            mtu = guest_mtu(self.mtu)
-            segments.append(Segment(vni, f"10.213.{vni}.0/24", gateway_of(vni), mtu, endpoints, known))
-        return Plan(
-            tunnel if self.joined else None,
-            node.segment_address,
-            SEGMENT_ADDRESSES,
-            tuple(segments),
-            tuple(self.ports),
+            for vni in sorted({1, *(guest.vni for guest in self.guests)})
         )
+        return Layout(tunnel if self.joined else None, node.segment_address, SEGMENT_ADDRESSES, segments)
+
+    def plan(self, node):
+        shares = {each.name: each.share(node) for each in (*self.guests, *self.services.values())}
+        return self.layout(node), shares
+
+    def serve(self, name, *backends, publish=(), virtual=None, **kind):
+        """Makes or changes a service. It takes effect at the next `apply`."""
+        ports = tuple(Port(published=port, target=ECHO_PORT, **kind) for port in publish)
+        self.services[name] = Service(name, backends, ports, virtual)
 
     def apply(self):
         for node in self.nodes:
@@ -329,8 +224,9 @@ class Rig:
         for node in self.nodes:
             node.receive()
 
-    def add_guest(self, name, node, vni=1, address=None):
+    def add_guest(self, name, node, vni=1, address=None, is_replica=False):
         guest = Guest(name, vni, address or f"10.213.{vni}.{10 + len(self.guests)}", node, self)
+        guest.is_replica = is_replica
         self.guests.append(guest)
         self.apply()
         guest.run_on(node)
@@ -338,9 +234,19 @@ class Rig:
 
     def move(self, guest, node):
         source, guest.node = guest.node, node
-        guest.run_on(node)
+        tap = node.open_tap(node.ask("create_tap", guest.vni, guest.address))
+        node.ask("take_over", source.ask("portable_flows", [guest.address]))
+        guest.plug_into(tap)
         self.apply()
         source.ask("remove_tap", guest.vni, guest.address)
+        source.ask("settle")
+
+    def remove(self, guest):
+        """As when its VM is killed: it says no farewell."""
+        guest.pause()
+        guest.node.ask("remove_tap", guest.vni, guest.address)
+        self.guests.remove(guest)
+        self.apply()
 
 
 @contextlib.contextmanager

@@ -11,9 +11,10 @@ from msgspec.structs import replace
 
 from swarm.errors import HostError, InvalidInput, NotFound
 from swarm.overlay import names
-from swarm.overlay.plan import Backend, PublishedPort, mac_address
+from swarm.overlay.plan import mac_address
 from swarm.overlay.wireguard import generate_private_key
-from tests.cluster.overlay_rig import ECHO_PORT, OUTSIDE, running_rig, wait_until
+from tests.cluster.namespaces import ECHO_PORT, wait_until
+from tests.cluster.overlay_rig import OUTSIDE, running_rig
 
 # A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
 BEFORE_WIREGUARDS_RETRY = 4.5
@@ -28,8 +29,10 @@ def rig(tmp_path):
 
 @pytest.fixture
 def web(rig):
-    rig.ports = [PublishedPort(8080, (Backend("10.213.1.10", ECHO_PORT),))]
-    return rig.add_guest("web", rig.nodes[0])
+    web = rig.add_guest("web", rig.nodes[0])
+    rig.serve("site", web, publish=[8080])
+    rig.apply()
+    return web
 
 
 def our_links(node):
@@ -74,7 +77,7 @@ def test_a_restarted_agent_removes_what_the_plan_has_lost(rig, web):
     assert n1.call(n2.tunnel_address).echoes()
     n1.kill_agent()
     n1.start_agent()
-    rig.guests, rig.ports, rig.nodes = [web], [], [n1]
+    rig.guests, rig.services, rig.nodes = [web], {}, [n1]
     rig.apply()
     n1.ask("remove_taps_except", [(1, web.address)])
 
@@ -121,8 +124,10 @@ def test_check_puts_back_rules_links_and_wireguard(rig, web):
 
 def test_a_lone_node_has_no_tunnel_and_joins_under_a_running_guest(rig):
     n1, n2 = rig.nodes
-    rig.joined, rig.ports = False, [PublishedPort(8080, (Backend("10.213.1.10", ECHO_PORT),))]
+    rig.joined = False
     web = rig.add_guest("web", n1)
+    rig.serve("site", web, publish=[8080])
+    rig.apply()
     conversations = [rig.outside.call(n1.address, 8080), web.call(OUTSIDE)]
     assert resolves(web, "web")
     assert n1.ask("wireguard") is None
@@ -165,10 +170,10 @@ def test_keys_addresses_and_the_mtu_may_change_under_running_guests(rig, web):
 
 def test_a_segment_may_change_its_subnet(rig):
     node = rig.nodes[0]
-    plan = rig.plan(node)
-    node.ask("apply", plan)
-    moved = replace(plan.segments[0], subnet="10.214.0.0/16", gateway="10.214.0.1")
-    node.ask("apply", replace(plan, segments=(moved,)))
+    layout = rig.layout(node)
+    node.ask("apply", (layout, {}))
+    moved = replace(layout.segments[0], subnet="10.214.0.0/16", gateway="10.214.0.1")
+    node.ask("apply", (replace(layout, segments=(moved,)), {}))
     state = node.run("ip", "route", "show", "table", "all") + node.run("ss", "-lun")
     assert "10.214.0.0/16 dev ign-b1" in state
     assert "10.214.0.1%ign-b1" in state
@@ -179,9 +184,7 @@ def test_a_reused_address_is_reachable_at_once(rig, web):
     n1, n2 = rig.nodes
     client = rig.add_guest("client", n1)
     assert client.call(web.address).server == "web"
-    web.pause()
-    n1.ask("remove_tap", 1, web.address)
-    rig.guests.remove(web)
+    rig.remove(web)
     rig.add_guest("heir", n2, address=web.address)
     assert client.call(web.address).server == "heir"
 
@@ -212,8 +215,8 @@ def test_handshakes_that_cross_need_no_retry(rig):
     n1, n2 = rig.nodes
     n2.serve_echo()
     for node, other in [(n1, n2), (n2, n1)]:
-        plan = rig.plan(node)
-        node.ask("apply", replace(plan, tunnel=replace(plan.tunnel, peers=())))
+        layout = rig.layout(node)
+        node.ask("apply", (replace(layout, tunnel=replace(layout.tunnel, peers=())), {}))
         node.ip(f"neighbour replace {other.address} lladdr {other.links()['eth0']['address']} dev eth0")
         rig.switch.ip(f"link set {node.name} nomaster")
     # The test carries the frames itself, and holds each until the other side's counterpart is out too.
@@ -248,8 +251,9 @@ def test_bad_requests_are_refused_and_leave_no_tap(rig, web):
         node.ask("create_tap", 7, "10.213.7.2")
     with pytest.raises(InvalidInput):
         node.ask("create_tap", 1, "nonsense")
+    rig.serve("bad", publish=[70000])
     with pytest.raises(InvalidInput, match="70000"):
-        node.ask("apply", replace(rig.plan(node), ports=(PublishedPort(70000, ()),)))
+        node.ask("apply", rig.plan(node))
     assert node.ask("create_tap", 1, web.address) in before
     assert our_links(node) == before
     assert rig.outside.call(node.address, 8080).echoes()

@@ -8,14 +8,10 @@ import dns.rcode
 import dns.rrset
 import pytest
 
-from swarm.overlay.plan import Backend, PublishedPort, mac_address
-from tests.cluster.overlay_rig import ECHO_PORT, OUTSIDE, running_rig
+from swarm.overlay.plan import mac_address
+from tests.cluster.overlay_rig import OUTSIDE, running_rig
 
 BULK = os.urandom(300_000)
-
-
-def to(*guests):
-    return tuple(Backend(guest.address, ECHO_PORT) for guest in guests)
 
 
 @pytest.fixture(scope="module", params=[1, 0], ids=["br_netfilter", "plain_bridges"])
@@ -27,11 +23,9 @@ def rig(request, tmp_path_factory):
         rig.web, rig.near = rig.add_guest("web", n1), rig.add_guest("near", n1)
         rig.far = rig.add_guest("far", n2)
         rig.other = rig.add_guest("other", n1, vni=2)
-        rig.ports = [
-            PublishedPort(8080, to(rig.web)),
-            PublishedPort(8081, to(rig.web, rig.far)),
-            PublishedPort(8082, ()),
-        ]
+        rig.serve("one", rig.web, publish=[8080])
+        rig.serve("two", rig.web, rig.far, publish=[8081])
+        rig.serve("none", publish=[8082])
         rig.apply()
         yield rig
 
@@ -124,13 +118,12 @@ def test_publishing_leaves_the_tunnels_own_ports_alone(rig):
 
 
 def test_changing_and_withdrawing_a_port_keeps_its_connections(rig):
-    address, before = rig.nodes[2].address, list(rig.ports)
-    conversations = []
-    for backends in (to(rig.web), to(rig.far)):
-        rig.ports = [*before, PublishedPort(9000, backends)]
+    address, conversations = rig.nodes[2].address, []
+    for backend in (rig.web, rig.far):
+        rig.serve("changing", backend, publish=[9000])
         rig.apply()
         conversations.append(rig.outside.call(address, 9000))
-    rig.ports = before
+    del rig.services["changing"]
     rig.apply()
     assert [each.server for each in conversations if each.echoes()] == ["web", "far"]
     with pytest.raises(ConnectionRefusedError):

@@ -6,15 +6,17 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from swarm.errors import InvalidInput
-from swarm.overlay import names, rules
-from swarm.overlay.plan import Backend, Plan, PublishedPort, Segment, Tunnel, address_of_mac, mac_address
+from swarm.overlay import balancing, names, rules
+from swarm.overlay.plan import NOTHING, Endpoint, Layout, Segment, Share, Tunnel, VirtualAddress, address_of_mac, mac_address
 from swarm.overlay.wireguard import generate_private_key, public_key
 from swarm.overlay.wireguard_control import DeviceState, PeerState, parse_userspace_state
+from swarm.specs import Port
 
 addresses = st.ip_addresses(v=4).map(str)
 keys = st.binary(min_size=32, max_size=32)
-SEGMENT = Segment(1, "10.213.0.0/16", "10.213.0.1", 1370, (), {})
-PLAN = Plan(None, "10.212.128.1", "10.212.128.0/17", (SEGMENT,), ())
+SEGMENT = Segment(1, "default", "10.213.0.0/16", "10.213.0.1", 1370)
+PLAN = Layout(None, "10.212.128.1", "10.212.128.0/17", (SEGMENT,))
+WEB = (Port(published=80, target=80),)
 
 
 @given(addresses)
@@ -54,20 +56,45 @@ def test_other_links_are_not_ours(name):
         replace(PLAN, segment_address_range="10.0.0.0/8 }"),
         replace(PLAN, segments=(replace(SEGMENT, subnet="web"),)),
         replace(PLAN, segments=(replace(SEGMENT, gateway="10.0.0.1\n"),)),
-        replace(PLAN, ports=(PublishedPort(0, ()),)),
-        replace(PLAN, ports=(PublishedPort(80, (Backend("web.example", 80),)),)),
-        replace(PLAN, ports=(PublishedPort(80, (Backend("10.0.0.1", "80 }"),)),)),
     ],
 )
-def test_text_never_becomes_a_rule(plan):
+def test_text_in_a_layout_never_becomes_a_rule(plan):
     with pytest.raises(ValueError):
-        rules.tables(plan) + rules.port_changes((), plan.ports)
+        rules.tables(plan, ())
 
 
-def test_changing_one_port_leaves_the_others_alone():
-    ports = [PublishedPort(port, (Backend("10.213.0.2", 80),)) for port in range(1000, 2000)]
-    script = rules.port_changes(ports, [PublishedPort(1000, ()), *ports[1:]])
-    assert ["port_1000" in line for line in script.splitlines()] == [True, True]
+@pytest.mark.parametrize(
+    "share",
+    [
+        Share(ports=(Port(published=0, target=80),)),
+        Share(ports=(Port(published=80, target="80 }"),)),
+        Share(ports=WEB, backends=("web.example",)),
+        Share(virtual_addresses=(VirtualAddress(1, "10.0.0.1 }", ()),)),
+        Share(virtual_addresses=(VirtualAddress(1, "10.0.0.1", ("10.0.0.2", "web")),)),
+        Share((Endpoint(1, "10.0.0.1;", None),), is_replica=True),
+    ],
+)
+def test_text_in_a_share_never_becomes_a_rule(share):
+    with pytest.raises(ValueError):
+        balancing.changes({"web": (NOTHING, share)})
+
+
+def test_an_owners_id_never_becomes_a_rule():
+    assert "ruleset" not in balancing.changes({"a; flush ruleset": (NOTHING, Share(ports=WEB))})
+
+
+def test_a_change_of_backends_is_as_small_for_a_range_as_for_one_port():
+    def script(ports):
+        share = Share(ports=ports, backends=("10.213.0.2",))
+        return balancing.changes({"web": (share, replace(share, backends=("10.213.0.3",)))})
+
+    assert script(tuple(Port(published=port, target=port) for port in range(1, 16385))) == script(WEB)
+    assert len(script(WEB).splitlines()) == 2
+
+
+def test_a_move_changes_no_rule():
+    here, there = (Share((Endpoint(1, "10.213.0.2", host),), is_replica=True) for host in (None, "10.212.0.2"))
+    assert balancing.changes({"web.1": (here, there)}) == ""
 
 
 def test_the_public_key_is_that_of_rfc_7748():

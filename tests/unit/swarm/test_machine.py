@@ -20,7 +20,7 @@ from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.recovery import make_sole_member
 from swarm.roster import Roster
 from swarm.state import State
-from swarm.topology import plan_network
+from swarm.topology import Planner
 from tests.unit.swarm.arbitrary import arbitrary_command
 from tests.unit.swarm.world import World, add_image, facts, spec
 
@@ -171,8 +171,9 @@ def test_any_state_can_be_recovered_and_turned_into_a_network(seed, survivor):
     make_sole_member(state, "survivor", facts(survivor, join_port=7000), "new", b"secret", 99.0)
     check_state(state)
     assert list(Roster.of(state).members) == ["survivor"]
-    (segment,) = plan_network(state, Roster.of(state), "survivor", "key").segments
-    assert len(segment.endpoints) == sum(not vm.has_ended for vm in state.vms_on("survivor"))
+    shares = Planner().follow(state, Roster.of(state), "survivor")
+    reachable = {owner for owner, share in shares.items() if share.endpoints}
+    assert reachable == {vm.id for vm in state.vms_on("survivor") if vm.attachments and not vm.has_ended}
 
 
 def entry_for(world, request_id, command):

@@ -80,6 +80,7 @@ def test_a_restarted_agent_removes_what_the_plan_has_lost(rig, web):
     rig.guests, rig.services, rig.nodes = [web], {}, [n1]
     rig.apply()
     n1.ask("remove_taps_except", [(1, web.address)])
+    n1.ask("settle")
 
     assert our_links(n1).keys() == {"ign-b1", "ign-x1", n1.tunnel_interface, names.tap_name(1, web.address)}
     tables = n1.run("bridge", "fdb") + n1.run("ip", "neighbour") + n1.run("nft", "list ruleset")

@@ -114,7 +114,9 @@ async def test_a_guest_sees_the_names_on_all_its_networks_and_on_no_others():
 
 
 async def test_only_a_guest_with_a_way_out_has_other_names_forwarded(resolver_port):
-    directory = directory_of(app=vm("app", "10.213.1.2", "10.213.0.2"), db=vm("db", "10.213.1.3", "10.213.2.3"))
+    directory = directory_of(
+        app=vm("app", "10.213.1.2", "10.213.0.2"), db=vm("db", "10.213.1.3", "10.213.2.3")
+    )
     options = {"resolvers": Resolvers(["127.0.0.1"], resolver_port), "over_tcp": True}
     for asker, code in [("10.213.1.2", dns.rcode.NOERROR), ("10.213.1.3", dns.rcode.NXDOMAIN)]:
         assert (await ask("shop.example", view=directory.view(BACK, asker), **options)).rcode() == code

@@ -7,7 +7,17 @@ from msgspec.structs import replace
 
 from swarm.errors import InvalidInput
 from swarm.overlay import balancing, names, rules
-from swarm.overlay.plan import NOTHING, Endpoint, Layout, Segment, Share, Tunnel, VirtualAddress, address_of_mac, mac_address
+from swarm.overlay.plan import (
+    NOTHING,
+    Endpoint,
+    Layout,
+    Segment,
+    Share,
+    Tunnel,
+    VirtualAddress,
+    address_of_mac,
+    mac_address,
+)
 from swarm.overlay.wireguard import generate_private_key, public_key
 from swarm.overlay.wireguard_control import DeviceState, PeerState, parse_userspace_state
 from swarm.specs import Port
@@ -93,7 +103,9 @@ def test_a_change_of_backends_is_as_small_for_a_range_as_for_one_port():
 
 
 def test_a_move_changes_no_rule():
-    here, there = (Share((Endpoint(1, "10.213.0.2", host),), is_replica=True) for host in (None, "10.212.0.2"))
+    here, there = (
+        Share((Endpoint(1, "10.213.0.2", host),), is_replica=True) for host in (None, "10.212.0.2")
+    )
     assert balancing.changes({"web.1": (here, there)}) == ""
 
 

@@ -22,7 +22,7 @@ NO_PROGRESS_SECONDS = 600
 FAILURES_IN_A_SLOT = 3
 
 
-def is_rolling(service: ServiceView) -> bool:
+def _is_rolling(service: ServiceView) -> bool:
     return service.rollout is not None and service.rollout.state in ("updating", "rollback_started")
 
 
@@ -71,7 +71,7 @@ class Convergence:
             self._old_failures = {vm.id for vm in failures}
 
         # A rollout has its own rules for failures.
-        if not (self._goal and is_rolling(service)):
+        if not (self._goal and _is_rolling(service)):
             self._check_rollout(service)
             recent = [vm for vm in failures if vm.id not in self._old_failures]
             if self._is_complete(service, vms):
@@ -115,12 +115,13 @@ class Convergence:
         for vm in recent:
             if counts[vm.name] >= most:
                 raise _give_up(service, f"{vm.name} ended {counts[vm.name]} times: {_describe(vm)}")
-        is_idle = all(_is_serving(vm) for vm in vms if vm.finished is None)
+        is_overdue = unchanged_for >= NOT_REPLACED_SECONDS and all(vm.finished or _is_serving(vm) for vm in vms)
         for vm in _newest(vms):
-            is_final = restart.condition == "none" and vm.up_to_date
-            is_given_up = is_final or (is_idle and unchanged_for >= NOT_REPLACED_SECONDS)
-            if is_given_up and _ended_by_itself(vm) and not self._is_done(service, vm):
+            is_final = restart.condition == "none" and vm.up_to_date and _ended_by_itself(vm)
+            if (is_final or is_overdue) and vm.finished and not self._is_done(service, vm):
                 raise _give_up(service, f"{vm.name} has ended and is not replaced: {_describe(vm)}")
+        if is_overdue:
+            raise _give_up(service, f"no further replica is being made, for {unchanged_for:.0f} s now")
 
     def _check_progress(self, service: ServiceView, live: list[VmView], unchanged_for: float) -> None:
         stuck = next((vm for vm in live if vm.state == "pending" and vm.reason), None)

@@ -88,9 +88,9 @@ def _explain(error: click.UsageError) -> str:
     return f"{error.format_message().rstrip('.')}; see `{command} --help`"
 
 
-def _run() -> int:
+def run_command_line(args: list[str]) -> int:
     try:
-        code = ign.main(prog_name="ign", standalone_mode=False)
+        code = ign.main(args, prog_name="ign", standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
@@ -116,6 +116,6 @@ def _run() -> int:
 
 
 def main() -> None:
-    code = _run()
+    code = run_command_line(sys.argv[1:])
     gc.freeze()  # spares the interpreter a last search for cycles, a tenth of a short command's time
     sys.exit(code)

@@ -16,9 +16,13 @@ def _is_set(value: object) -> bool:
     return value is not False and value not in (None, "", [])
 
 
+def _field(key: str, value: object) -> str:
+    return f"mode={value:04o}" if key == "mode" and isinstance(value, int) else f"{key}={_inline(value)}"
+
+
 def _inline(value: object) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{key}={_inline(part)}" for key, part in value.items() if _is_set(part))
+        return ", ".join(_field(key, part) for key, part in value.items() if _is_set(part))
     if isinstance(value, list):
         return shlex.join(map(str, value))
     return "yes" if value is True else f"{value:g}" if isinstance(value, float) else str(value)

@@ -54,6 +54,25 @@ _TEMPLATES = f"{_UNSUPPORTED}: there are no Go templates; use --json, with jq"
 _NO_SIZE = f"{_UNSUPPORTED}; `ign stats` shows what a VM uses"
 _FILES = {"--driver -d --template-driver": f"{_UNSUPPORTED}: the swarm stores the bytes as they are given"}
 _STOPPING = {"--signal -s": f"{_UNSUPPORTED} here; use `ign kill -s`, or give the VM a --stop-signal"}
+_ALL_TAGS = {"--all-tags -a": f"{_UNSUPPORTED}; name each tag"}
+_NO_PARENTS = {"--no-prune": f"{_UNSUPPORTED}: an image has no parent images; leave it out"}
+_IMAGE_LISTING = {
+    "--all -a --tree": f"{_UNSUPPORTED}: an image has no parents and one platform, and all are listed",
+    "--digests --no-trunc --filter -f": f"{_UNSUPPORTED}; use --json",
+}
+_SWARM = {
+    "--autolock": f"{_UNSUPPORTED}: nodes start unattended; for secrets in backups, see `ign swarm unlock-key`",
+    "--availability": f"{_UNSUPPORTED} here; use `ign node update --availability`",
+    "--cert-expiry --external-ca": f"{_UNSUPPORTED}: nodes know each other by WireGuard keys, not certificates",
+    "--data-path-addr --listen-addr": f"{_UNSUPPORTED}: one tunnel carries everything; use --advertise-addr",
+    "--data-path-port --default-addr-pool --default-addr-pool-mask-length": (
+        f"{_UNSUPPORTED} here; ports and subnets are set in the agent's configuration file"
+    ),
+    "--dispatcher-heartbeat --max-snapshots --snapshot-interval --task-history-limit": (
+        f"{_UNSUPPORTED}: it is fixed; leave it out"
+    ),
+    "--force-new-cluster": f"{_UNSUPPORTED}; use `ign swarm recover`",
+}
 
 # By the last words of the command. The first match wins.
 _REASONS = {
@@ -91,6 +110,21 @@ _REASONS = {
     "config create": _FILES,
     "node update": {"--role": f"{_UNSUPPORTED}: all nodes are alike, and the swarm chooses its voters"},
     "swarm unlock-key": {"--rotate": f"{_UNSUPPORTED}: a swarm keeps one key for its secrets"},
+    "ign exec": {
+        "--privileged": f"{_NO_MEANING}: root in a guest has every privilege there; use --user root",
+        "--detach -d": f"{_UNSUPPORTED}; use sh -c 'COMMAND >/dev/null 2>&1 &'",
+    },
+    "logs": {"--details": f"{_UNSUPPORTED}: there are no log options to show; leave it out"},
+    "images": _IMAGE_LISTING,
+    "image ls": _IMAGE_LISTING,
+    "image prune": {"--filter": f"{_UNSUPPORTED}; pick from `ign images --json`, and use `ign rmi`"},
+    "pull": _ALL_TAGS,
+    "push": _ALL_TAGS,
+    "rmi": _NO_PARENTS,
+    "image rm": _NO_PARENTS,
+    "swarm init": _SWARM,
+    "swarm join": _SWARM,
+    "swarm update": _SWARM,
     "": {
         "--format": _TEMPLATES,
         "--detach-keys": f"{_UNSUPPORTED}: no key detaches; use -d, then `ign logs -f` or `ign exec -it`",

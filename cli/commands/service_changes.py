@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from cli.client import Client, agent, segment
 from cli.completion import complete_images, complete_services
-from cli.convergence import Goal, await_convergence, is_rolling
+from cli.convergence import await_convergence
 from cli.flags import service as flags
 from cli.flags.edits import Edit
 from cli.flags.workload import with_networks_settled
@@ -77,12 +77,12 @@ def create(
 
 def _update(
     client: Client, name: str, make_request: Callable[[ServiceView], ServiceUpdateRequest]
-) -> tuple[ServiceView, ServiceView]:
-    """Returns the service before and after. Another user's change in between is built on, never undone."""
+) -> ServiceView:
+    """Another user's change in between is built on, never undone."""
     for _ in range(UPDATE_ATTEMPTS):
         before = client.get(f"/services/{segment(name)}", ServiceView)
         try:
-            return before, client.post(f"/services/{before.id}/update", make_request(before), ServiceView)
+            return client.post(f"/services/{before.id}/update", make_request(before), ServiceView)
         except Conflict as error:
             if "has changed since" not in str(error):
                 raise
@@ -94,8 +94,7 @@ def _roll_back(name: str, detach: bool, quiet: bool) -> None:
     service = client.post(f"/services/{segment(name)}/rollback", Request(), ServiceView)
     print(printable(name), flush=True)
     if not detach:
-        goal: Goal | None = "rollback_completed" if is_rolling(service) else None
-        await_convergence(client, service.id, quiet=quiet, goal=goal)
+        await_convergence(client, service.id, quiet=quiet, goal="rollback_completed")
 
 
 @click.command()
@@ -135,12 +134,10 @@ def update(
         )
 
     client = agent()
-    before, after = _update(client, name, make_request)
+    service = _update(client, name, make_request)
     print(printable(name), flush=True)
     if not detach:
-        # How an earlier rollout ended says nothing about a change that replaces no replica.
-        is_ours = after.rollout != before.rollout
-        await_convergence(client, after.id, quiet=quiet, goal="completed" if is_ours else None)
+        await_convergence(client, service.id, quiet=quiet, goal="completed")
 
 
 @click.command()

@@ -80,9 +80,9 @@ def parse_volume(text: str) -> list[Mount]:
 
 
 def parse_tmpfs(text: str) -> list[Mount]:
-    """PATH[:OPTIONS]"""
+    """PATH[:OPTIONS]. As in Docker, a tmpfs is noexec, nosuid and nodev without being told."""
     target, _, rest = text.partition(":")
-    options = dict(split_fields(rest, ("size", "ro", "rw")))
+    options = dict(split_fields(rest, ("size", "ro", "rw", "noexec", "nosuid", "nodev")))
     size, read_only = options.get("size", "0"), _is_read_only(set(options))
     return _mounts({"type": "tmpfs", "target": target, "tmpfs-size": size, "readonly": read_only})
 

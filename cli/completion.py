@@ -27,8 +27,9 @@ def completer(*routes: str) -> Completer:
             client = Client(context.find_root().params.get("host") or DEFAULT_SOCKET)
             for route in routes:
                 with (
- contextlib.redirect_stderr(io.StringIO()),  # a warning would land in the line being typed
- client.request("GET", route, timeout=ANSWER_SECONDS) as response):
+                    contextlib.redirect_stderr(io.StringIO()),  # a warning would land in the line being typed
+                    client.request("GET", route, timeout=ANSWER_SECONDS) as response,
+                ):
                     names.update(record.name for record in response.json(list[_Named]) if record.name)
         except IgniteError:
             return []

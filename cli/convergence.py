@@ -115,7 +115,9 @@ class Convergence:
         for vm in recent:
             if counts[vm.name] >= most:
                 raise _give_up(service, f"{vm.name} ended {counts[vm.name]} times: {_describe(vm)}")
-        is_overdue = unchanged_for >= NOT_REPLACED_SECONDS and all(vm.finished or _is_serving(vm) for vm in vms)
+        is_overdue = unchanged_for >= NOT_REPLACED_SECONDS and all(
+            vm.finished or _is_serving(vm) for vm in vms
+        )
         for vm in _newest(vms):
             is_final = restart.condition == "none" and vm.up_to_date and _ended_by_itself(vm)
             if (is_final or is_overdue) and vm.finished and not self._is_done(service, vm):

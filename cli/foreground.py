@@ -4,7 +4,7 @@ import contextlib
 import signal
 
 from cli.client import Client
-from cli.streams import copy_logs
+from cli.streams import attach
 from swarm.api.vms import SignalRequest, VmView
 from swarm.errors import IgniteError
 
@@ -24,6 +24,6 @@ def _forward_signals(client: Client, vm_id: str) -> None:
         signal.signal(number, forward)
 
 
-def stay_with(client: Client, vm: VmView) -> int:
+def stay_with(client: Client, vm: VmView, *, stdin: bool, from_start: bool = True) -> int:
     _forward_signals(client, vm.id)
-    return exit_code_of(copy_logs(client, vm.id, follow=True))
+    return exit_code_of(attach(client, vm.id, stdin=stdin, tty=vm.tty, from_start=from_start))

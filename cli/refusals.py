@@ -61,9 +61,9 @@ _IMAGE_LISTING = {
     "--digests --no-trunc --filter -f": f"{_UNSUPPORTED}; use --json",
 }
 _SWARM = {
-    "--autolock": f"{_UNSUPPORTED}: nodes start unattended; for secrets in backups, see `ign swarm unlock-key`",
+    "--autolock": f"{_UNSUPPORTED}: nodes start unattended; for backups, see `ign swarm unlock-key`",
     "--availability": f"{_UNSUPPORTED} here; use `ign node update --availability`",
-    "--cert-expiry --external-ca": f"{_UNSUPPORTED}: nodes know each other by WireGuard keys, not certificates",
+    "--cert-expiry --external-ca": f"{_UNSUPPORTED}: nodes have WireGuard keys, not certificates",
     "--data-path-addr --listen-addr": f"{_UNSUPPORTED}: one tunnel carries everything; use --advertise-addr",
     "--data-path-port --default-addr-pool --default-addr-pool-mask-length": (
         f"{_UNSUPPORTED} here; ports and subnets are set in the agent's configuration file"

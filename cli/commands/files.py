@@ -14,8 +14,8 @@ from cli.options import labels_option
 from cli.output import age, for_each, json_option, listing_options, print_listing, shown_id
 from swarm.api.files import FileRequest, FileView
 from swarm.errors import InvalidInput
+from swarm.validation import MAX_FILE_BYTES
 
-MAX_FILE_BYTES = 500 * 1024
 
 
 def _read(kind: str, file: str) -> bytes:

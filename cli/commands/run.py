@@ -10,6 +10,8 @@ from cli.flags.edits import Edit, Items, setting, switch
 from cli.foreground import stay_with
 from cli.main import NOT_RUN
 from cli.options import STOP_AT_ARGUMENT, Parsed
+from cli.pulling import ensure_image, pull_option
+from cli.streams import check_terminal
 from cli.syntax.mounts import parse_tmpfs, parse_volume
 from cli.syntax.processes import parse_restart
 from cli.syntax.variables import read_label_file
@@ -42,6 +44,8 @@ _LABEL_FILES = Items("labels", "FILE", read_label_file)
     Parsed("PROGRAM", lambda program: (program,) if program else ()),
     "Replaces the image's entrypoint and its command.",
 )
+@pull_option
+@click.option("-q", "--quiet", is_flag=True, help="Show no progress of a pull.")
 @_VOLUMES.option("-v --volume", "Mount a volume by name, or a host path that starts with / or ./")
 @_TMPFS.option("--tmpfs", "Mount a tmpfs.")
 @workload.LABELS.option("-l --label", "Set a label.")
@@ -55,6 +59,8 @@ _LABEL_FILES = Items("labels", "FILE", read_label_file)
 def run(
     detach: bool,
     auto_remove: bool,
+    pull: str,
+    quiet: bool,
     aliases: tuple[str, ...],
     image: str,
     command: tuple[str, ...],
@@ -74,12 +80,14 @@ def run(
     if request.restart and auto_remove:
         raise click.UsageError("--restart contradicts --rm; keep one")
     try:
+        check_terminal(request.stdin and not detach, request.tty)
         client = agent()
+        ensure_image(client, image, pull, quiet=quiet)
         vm = client.post("/vms", request, VmView, timeout=None)
         if detach:
             print(vm.id)
             return
-        code = stay_with(client, vm)
+        code = stay_with(client, vm, stdin=request.stdin)
         if auto_remove:
             # The agent would get to it, but the next command may want the name or the volumes at once.
             with contextlib.suppress(NotFound):

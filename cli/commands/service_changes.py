@@ -14,6 +14,7 @@ from cli.flags.edits import Edit
 from cli.flags.workload import with_networks_settled
 from cli.options import STOP_AT_ARGUMENT, Parsed, together
 from cli.output import printable
+from cli.pulling import ensure_image, pull_option
 from swarm.api import Request
 from swarm.api.services import ScaleRequest, ServiceRequest, ServiceUpdateRequest, ServiceView
 from swarm.errors import Conflict, InvalidInput
@@ -48,6 +49,7 @@ def _parse_mode(text: str) -> str:
     help="A global service has one replica on each node.",
 )
 @click.option("--singleton", is_flag=True, help="Never run two copies at once, even in a partition.")
+@pull_option
 @flags.creation
 @flags.settings
 def create(
@@ -55,6 +57,7 @@ def create(
     quiet: bool,
     mode: ServiceMode,
     singleton: bool,
+    pull: str,
     image: str,
     command: tuple[str, ...],
     **edits: Edit | None,
@@ -69,6 +72,7 @@ def create(
     blank = ServiceRequest(image=image, command=command, mode=mode, singleton=singleton, networks=())
     request = with_networks_settled(flags.edited_service(blank, edits))
     client = agent()
+    ensure_image(client, image, pull, quiet=quiet)
     created = client.post("/services", request, ServiceView)
     print(created.id, flush=True)
     if not detach:
@@ -102,13 +106,14 @@ def _roll_back(name: str, detach: bool, quiet: bool) -> None:
 @click.option(
     "--image", metavar="IMAGE", shell_complete=complete_images, help="Run what this name stands for now."
 )
+@pull_option
 @click.option("--force", is_flag=True, help="Replace the replicas even if nothing has changed.")
 @click.option("--rollback", "go_back", is_flag=True, help="The same as `ign service rollback`.")
 @flags.changes
 @flags.settings
 @_service_argument
 def update(
-    detach: bool, quiet: bool, image: str | None, force: bool, go_back: bool, name: str, **edits: Edit | None
+    detach: bool, quiet: bool, image: str | None, pull: str, force: bool, go_back: bool, name: str, **edits: Edit | None
 ) -> None:
     """Change a service, replace its replicas a few at a time, and wait for the outcome.
 
@@ -118,6 +123,8 @@ def update(
     ign service update --image nginx:1.27 --update-order start-first web
     ign service update --env-add MODE=live --publish-rm 80 web
     """
+    if pull == "always" and image is None:
+        raise click.UsageError("--pull always needs --image, which may name the image that runs now")
     if go_back:
         if image is not None or force or any(edits.values()):
             raise click.UsageError("--rollback goes with no other change; make those afterwards")
@@ -134,6 +141,9 @@ def update(
         )
 
     client = agent()
+    if image is not None:
+        client.send("GET", f"/services/{segment(name)}")  # a mistyped name should not cost a download
+        ensure_image(client, image, pull, quiet=quiet)
     service = _update(client, name, make_request)
     print(printable(name), flush=True)
     if not detach:

@@ -7,6 +7,7 @@ import click
 
 from cli.client import agent
 from cli.commands.node import list_nodes
+from cli.downloads import download
 from cli.groups import Group
 from cli.moves import await_moves
 from cli.output import complain, json_option, print_json, print_table
@@ -25,7 +26,6 @@ from swarm.api.cluster import (
 from swarm.api.files import FileView
 from swarm.api.moves import RebalanceRequest, RebalanceStep
 from swarm.errors import IgniteError, InvalidInput
-from swarm.host.files import write_atomically
 from swarm.text import decode_text
 
 _advertise_option = click.option(
@@ -149,17 +149,7 @@ def backup(output: Path | None, no_images: bool, file: Path | None) -> None:
         "to read the secrets in this backup you also need `ign swarm unlock-key`; keep it apart"
     )
     with agent().request("GET", f"/swarm/backup?no_images={no_images:d}", timeout=None) as response:
-        if path is None:
-            sys.stdout.buffer.writelines(response.parts())
-            return
-        try:
-            if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
-                with path.open("wb") as target:
-                    target.writelines(response.parts())
-            else:
-                write_atomically(path.resolve(), response.parts())
-        except OSError as error:
-            raise InvalidInput(f"cannot write {path}: {error.strerror}; choose another place") from None
+        download(response, path)
 
 
 @swarm.command()

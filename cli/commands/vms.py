@@ -7,10 +7,12 @@ from cli.completion import complete_running_vms, complete_vms, names_argument
 from cli.foreground import exit_code_of, stay_with
 from cli.options import Parsed, always_so
 from cli.output import for_each
+from cli.streams import check_terminal
 from cli.syntax.processes import parse_signal
 from cli.syntax.quantities import parse_count
 from swarm.api import Request
 from swarm.api.vms import ExitView, SignalRequest, StopRequest, VmView
+from swarm.errors import Conflict
 from swarm.validation import MAX_STOP_TIMEOUT
 
 _any_vms = names_argument("VM", complete_vms)
@@ -54,8 +56,12 @@ def start(attach: bool, interactive: bool, names: tuple[str, ...]) -> None:
     if len(names) > 1:
         raise click.UsageError("--attach and --interactive take one VM")
     client = agent()
-    vm = client.post(f"/vms/{segment(names[0])}/start", Request(), VmView, timeout=None)
-    raise click.exceptions.Exit(stay_with(client, vm))
+    vm = client.get(f"/vms/{segment(names[0])}", VmView)
+    if interactive and not vm.stdin:
+        raise Conflict(f"{vm.name} was run without -i, so it has no input; use -a, or `ign exec -i`")
+    check_terminal(interactive, vm.tty)
+    client.send("POST", f"/vms/{vm.id}/start", Request(), timeout=None)
+    raise click.exceptions.Exit(stay_with(client, vm, stdin=interactive, from_start=vm.state != "running"))
 
 
 @click.command()

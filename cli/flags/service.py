@@ -11,17 +11,18 @@ from cli.flags.workload import COUNT, MEMORY, VCPUS, WHOLE_SECONDS
 from cli.options import DURATION, Decorator, Parsed, always_so, together
 from cli.syntax.mounts import parse_target
 from cli.syntax.networks import parse_network
-from cli.syntax.placement import parse_constraint, parse_preference
+from cli.syntax.placement import parse_preference
 from cli.syntax.ports import parse_ports
 from cli.syntax.processes import parse_words
 from cli.syntax.quantities import parse_capacity, parse_count, parse_millicpus, parse_ratio
 from swarm.api.services import ServiceRequest
+from swarm.constraints import parse_constraint
 from swarm.specs import FileGrant, Port
 from swarm.validation import MAX_REPLICAS
 
 _WORDS = Parsed("COMMAND", parse_words)
 _LABELS = workload.LABELS._replace(path="policy.labels")
-_CONSTRAINTS = Items("policy.placement.constraints", "KEY==VALUE", lambda text: [parse_constraint(text)])
+_CONSTRAINTS = Items("policy.placement.constraints", "KEY==VALUE", lambda text: [text])
 _PREFERENCES = Items("policy.placement.spread_over", "spread=LABEL", lambda text: [parse_preference(text)])
 
 
@@ -110,9 +111,9 @@ def _keyed(
     items: Items,
     stem: str,
     noun: str,
-    key: Callable[..., str],
+    key: Callable[..., object],
     metavar: str,
-    parse_key: Callable[[str], str] = str,
+    parse_key: Callable[[str], object] = str,
 ) -> Decorator:
     def selector(text: str) -> Callable[[object], bool]:
         wanted = parse_key(text)
@@ -135,7 +136,7 @@ changes = together(
     _keyed(workload.ENV, "--env", "an environment variable", _variable_name, "NAME", _variable_name),
     _keyed(_LABELS, "--label", "a label of the service", itemgetter(0), "KEY"),
     _keyed(workload.LABELS, "--container-label", "a label of each replica", itemgetter(0), "KEY"),
-    _keyed(_CONSTRAINTS, "--constraint", "a constraint", str, "KEY==VALUE", parse_constraint),
+    _keyed(_CONSTRAINTS, "--constraint", "a constraint", parse_constraint, "KEY==VALUE", parse_constraint),
     _keyed(_PREFERENCES, "--placement-pref", "a preference", str, "spread=LABEL", parse_preference),
     _keyed(workload.MOUNTS, "--mount", "a mount", attrgetter("target"), "TARGET", parse_target),
     _keyed(

@@ -1,16 +1,6 @@
-"""Where replicas may run."""
-
-import re
+"""Preferences for where replicas run. Constraints are stored as text, and read by `swarm.constraints`."""
 
 from swarm.errors import InvalidInput
-
-
-def parse_constraint(text: str) -> str:
-    """Without spaces around the operator, so that equal constraints are equal text."""
-    match = re.fullmatch(r"([^\s=!]+)\s*(==|!=)\s*([^\s=].*)", text.strip())
-    if match is None:
-        raise InvalidInput("write KEY==VALUE or KEY!=VALUE, such as node.labels.zone==east")
-    return "".join(match.groups())
 
 
 def parse_preference(text: str) -> str:

@@ -2,18 +2,11 @@
 
 import re
 import shlex
-import signal
 
 from swarm.errors import InvalidInput
+from swarm.signals import signal_number
 from swarm.specs import RestartPolicy
 
-_FIRST_REALTIME, _LAST_REALTIME = 34, 64
-_SIGNALS = {
-    **{name.removeprefix("SIG"): number.value for name, number in signal.Signals.__members__.items()},
-    **{f"RTMIN+{offset}": _FIRST_REALTIME + offset for offset in range(1, 16)},
-    **{f"RTMAX-{offset}": _LAST_REALTIME - offset for offset in range(1, 15)},
-    **{str(number): number for number in range(1, _LAST_REALTIME + 1)},
-}
 
 
 def parse_words(text: str) -> tuple[str, ...]:
@@ -25,9 +18,9 @@ def parse_words(text: str) -> tuple[str, ...]:
 
 
 def parse_signal(text: str) -> int:
-    if number := _SIGNALS.get(text.upper().removeprefix("SIG")):
+    if number := signal_number(text):
         return number
-    raise InvalidInput(f"write a signal's name, such as TERM or SIGHUP, or a number up to {_LAST_REALTIME}")
+    raise InvalidInput("write a signal's name, such as TERM or SIGHUP, or its number")
 
 
 def parse_restart(text: str) -> RestartPolicy | None:

@@ -42,7 +42,10 @@ def test_a_passed_health_check_or_no_replicas_needs_no_further_wait():
 def test_after_a_crash_a_replica_must_last_longer_and_the_third_crash_ends_the_wait():
     looks = {0: [], 1: crashed(1), 2: [UP, *crashed(1)], 3: [UP, *crashed(1)]}
     assert outcome(service(), {**looks, 8: [UP, *crashed(1)]}) == 8
-    assert outcome(service(), {**looks, 4: crashed(3)}) == (4, "web.1 ended 3 times: exited with code 1 on n1")
+    assert outcome(service(), {**looks, 4: crashed(3)}) == (
+        4,
+        "web.1 ended 3 times: exited with code 1 on n1",
+    )
 
 
 def test_crashes_from_before_the_wait_do_not_count():

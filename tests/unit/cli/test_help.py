@@ -28,11 +28,17 @@ def commands():
 
 
 def flags_of(command):
-    return {"-h", "--help", *(name for option in command.params for name in option.opts + option.secondary_opts)}
+    return {
+        "-h",
+        "--help",
+        *(name for option in command.params for name in option.opts + option.secondary_opts),
+    }
 
 
 def test_every_command_has_an_example_in_its_help(ign, commands):
-    assert [path for path in commands if not re.search(r"\n  (.*\| |sudo )?ign ", ign(*path.split(), "-h").out)] == []
+    assert [
+        path for path in commands if not re.search(r"\n  (.*\| |sudo )?ign ", ign(*path.split(), "-h").out)
+    ] == []
 
 
 def test_each_flag_of_dockers_is_taken_or_refused_by_name_with_a_reason(ign, agent, commands):

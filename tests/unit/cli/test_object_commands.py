@@ -17,7 +17,9 @@ from tests.unit.cli.mock_agent import TIME
 BASICS = {"id": "abc", "name": "thing", "created": TIME, "labels": {}}
 FILE = FileView(**BASICS, used_by=("web",))
 VIEWS = {
-    "network": NetworkView(**BASICS, subnet="10.1.0.0/24", gateway="10.1.0.1", internal=False, vms={}, services={}),
+    "network": NetworkView(
+        **BASICS, subnet="10.1.0.0/24", gateway="10.1.0.1", internal=False, vms={}, services={}
+    ),
     "volume": VolumeView(**BASICS, size_mib=1024, state="new", node=None, used_by=None),
     "secret": FILE,
     "config": FILE,
@@ -54,7 +56,9 @@ def test_a_network_is_created_with_the_line_that_swarm_users_know(ign, agent):
 def test_connecting_and_disconnecting(ign, agent):
     ign("network", "connect", "--alias", "a,b", "--ip", "10.1.0.9", "back", "db")
     ign("network", "disconnect", "back", "db")
-    assert [agent.sent(f"POST /networks/back/{verb}", ConnectRequest) for verb in ("connect", "disconnect")] == [
+    assert [
+        agent.sent(f"POST /networks/back/{verb}", ConnectRequest) for verb in ("connect", "disconnect")
+    ] == [
         ConnectRequest(vm="db", aliases=("a", "b"), ip="10.1.0.9"),
         ConnectRequest(vm="db"),
     ]
@@ -72,7 +76,9 @@ def test_a_file_is_stored_byte_for_byte(ign, agent, tmp_path, kind):
     (tmp_path / "file").write_bytes(data := b"\xef\xbb\xbf \0\xff\r\n\n")
     for source in (tmp_path / "file", "-"):
         assert ign(kind, "create", "-l", "a=b", "key", source, stdin=data) == (0, "abc\n", "")
-        assert agent.sent(f"POST /{kind}s", FileRequest) == FileRequest(name="key", data=data, labels={"a": "b"})
+        assert agent.sent(f"POST /{kind}s", FileRequest) == FileRequest(
+            name="key", data=data, labels={"a": "b"}
+        )
 
 
 def test_a_secret_that_is_empty_huge_or_typed_in_place_of_its_file_is_refused_and_not_shown(ign, agent):
@@ -120,12 +126,18 @@ EVENTS = [
 def test_events_are_lines_of_text_or_of_json_and_can_be_filtered(ign, agent):
     agent.on("GET /events?since=5.000000&until=6.500000", msgspec.json.Encoder().encode_lines(EVENTS))
     span = ("events", "--since", "5", "--until", "6.5")
-    assert ign(*span, "-f", "type=container") == (0, f"{TIME} vm stop v1 (name=web.1, node=n2, service=web): why\n", "")
+    assert ign(*span, "-f", "type=container") == (
+        0,
+        f"{TIME} vm stop v1 (name=web.1, node=n2, service=web): why\n",
+        "",
+    )
     lines = ign(*span, "--json", "-f", "service=web").out.splitlines()
     assert [json.loads(line)["name"] for line in lines] == ["web", "web.1"]
 
 
 def test_a_stream_of_events_that_breaks_off_is_a_failure(ign, agent):
-    agent.on("GET /events", msgspec.json.Encoder().encode_lines([EVENTS[0], Problem("unavailable", "too slow")]))
+    agent.on(
+        "GET /events", msgspec.json.Encoder().encode_lines([EVENTS[0], Problem("unavailable", "too slow")])
+    )
     code, out, error = ign("events")
     assert (code, out.count("\n"), error) == (1, 1, "ign: too slow\n")

@@ -53,9 +53,10 @@ def test_create_without_flags_asks_for_the_defaults_and_waits(ign, agent):
 
 
 def test_each_flag_of_create_reaches_the_request(ign, agent):
-    flags = """-d --replicas 4 -l s=1 --container-label c=1 --limit-cpu 1.5 --limit-memory 1g --reserve-memory 256m
-        --reserve-cpu .25 --constraint node.labels.a!=b --placement-pref spread=node.labels.zone
-        --replicas-max-per-node 2 --restart-condition on-failure --restart-delay 3s --restart-max-attempts 4
+    flags = """-d --replicas 4 -l s=1 --container-label c=1 --limit-cpu 1.5 --limit-memory 1g
+        --reserve-memory 256m --reserve-cpu .25 --constraint node.labels.a!=b
+        --placement-pref spread=node.labels.zone --replicas-max-per-node 2
+        --restart-condition on-failure --restart-delay 3s --restart-max-attempts 4
         --restart-window 2m --stop-grace-period 1500ms --drain-period 0s --endpoint-mode dnsrr
         --update-parallelism 0 --update-delay 1s --update-order start-first --update-monitor 2s
         --update-failure-action rollback --update-max-failure-ratio .5 --rollback-parallelism 2
@@ -73,10 +74,17 @@ def test_each_flag_of_create_reaches_the_request(ign, agent):
         drain_period=0,
         policy=Policy(
             labels={"s": "1"},
-            placement=Placement(constraints=("node.labels.a!=b",), spread_over=("node.labels.zone",), max_per_node=2),
+            placement=Placement(
+                constraints=("node.labels.a!=b",), spread_over=("node.labels.zone",), max_per_node=2
+            ),
             restart=RestartPolicy(condition="on-failure", delay=3, max_attempts=4, window=120),
             update=UpdatePolicy(
-                parallelism=0, delay=1, order="start-first", monitor=2, failure_action="rollback", max_failure_ratio=0.5
+                parallelism=0,
+                delay=1,
+                order="start-first",
+                monitor=2,
+                failure_action="rollback",
+                max_failure_ratio=0.5,
             ),
             rollback=UpdatePolicy(parallelism=2, failure_action="continue"),
             endpoint_mode="dnsrr",
@@ -119,7 +127,10 @@ def test_bad_input_changes_nothing(ign, agent, command, message):
         ("--publish-rm 80", {"ports": FULL.ports[1:]}),
         ("--publish-rm 53/udp --publish-add 8080:81", {"ports": (Port(published=8080, target=81),)}),
         ("--mount-rm /t/ --config-rm conf", {"mounts": (), "configs": ()}),
-        ("--secret-rm key1 --secret-add src=key2,target=key", {"secrets": (FileGrant(source="key2", target="key"),)}),
+        (
+            "--secret-rm key1 --secret-add src=key2,target=key",
+            {"secrets": (FileGrant(source="key2", target="key"),)},
+        ),
         ("--network-rm default --network-add back", {"networks": (NetworkUse(name="back"),)}),
         ("--args= --tty=false --replicas 0", {"command": (), "tty": False, "replicas": 0}),
         ("--health-retries 2", {"healthcheck": HealthCheck(retries=2)}),
@@ -172,7 +183,9 @@ def test_an_update_builds_on_a_change_that_came_between_and_does_not_try_for_eve
     ],
 )
 def test_the_exit_code_says_how_the_rollout_ended(ign, agent, command, ending, code):
-    agent.on("GET /services/s1", service(rollout=rollout("updating")), service(rollout=rollout(ending, "why")))
+    agent.on(
+        "GET /services/s1", service(rollout=rollout("updating")), service(rollout=rollout(ending, "why"))
+    )
     outcome = ign("service", *command.split(), "-q", "web")
     assert (outcome.code, "why" in outcome.err) == (code, bool(code))
 
@@ -186,5 +199,7 @@ def test_scaling_changes_no_service_if_one_of_them_is_global(ign, agent):
 def test_pretty_shows_what_is_set_as_an_outline(ign):
     lines = [" ".join(line.split()) for line in ign("service", "inspect", "--pretty", "web").out.splitlines()]
     assert lines[:2] == ["Id: s1", "Name: web"]
-    assert {"Command: serve", "A=1", "s=1", "Parallelism: 3", "source=conf, uid=0, gid=0, mode=0444"} <= set(lines)
+    assert {"Command: serve", "A=1", "s=1", "Parallelism: 3", "source=conf, uid=0, gid=0, mode=0444"} <= set(
+        lines
+    )
     assert not any(line.startswith("User") for line in lines)

@@ -11,7 +11,7 @@ from cli.syntax.grants import parse_grant
 from cli.syntax.moments import parse_moment
 from cli.syntax.mounts import parse_mount, parse_tmpfs, parse_volume
 from cli.syntax.networks import parse_network
-from cli.syntax.placement import parse_constraint, parse_preference
+from cli.syntax.placement import parse_preference
 from cli.syntax.ports import parse_ports
 from cli.syntax.processes import parse_restart, parse_signal, parse_words
 from cli.syntax.quantities import (
@@ -97,7 +97,6 @@ GOOD = {
         "bridge": NetworkUse(name="default"),
         "name=back,alias=a,alias=b": NetworkUse(name="back", aliases=("a", "b")),
     },
-    parse_constraint: {" node.labels.zone != far east": "node.labels.zone!=far east"},
     parse_preference: {"spread=node.labels.zone": "node.labels.zone"},
     parse_signal: {"9": 9, "hup": 1, "SIGTERM": 15, "SIGRTMIN+3": 37, "RTMAX": 64},
     parse_restart: {
@@ -152,7 +151,6 @@ BAD = {
     parse_tmpfs: ["run", "/run:size=lots", "/run:uid=5"],
     parse_grant: ["", "target=a", "src=a,mode=999", "src=a,uid=root", "src=a,owner=1"],
     parse_network: ["", "host", "container:db", "alias=a", "name=a,ip6=::1"],
-    parse_constraint: ["zone", "zone=east", "zone==", "==east", "a===b"],
     parse_preference: ["node.labels.zone", "pack=node.labels.zone", "spread="],
     parse_signal: ["", "0", "65", "-9", "SIG", "NOPE"],
     parse_restart: ["", "yes", "always:3", "on-failure:", "on-failure:-1"],

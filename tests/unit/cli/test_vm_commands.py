@@ -133,6 +133,21 @@ def test_a_command_goes_through_all_its_vms_and_fails_if_one_is_missing(ign, age
     assert agent.requests[-1] == (f"POST /vms/db/{words[0]}", body)
 
 
+@pytest.mark.parametrize(("state", "from_start"), [("exited", True), ("running", False)])
+def test_start_attached_shows_only_what_is_new(ign, agent, state, from_start):
+    agent.on("GET /vms/db", vm(state=state))
+    agent.on("POST /vms/id-of-db/start", vm())
+    agent.on("POST /vms/id-of-db/attach", output(b"hi\n", 4))
+    assert ign("start", "-a", "db") == (4, "hi\n", "")
+    assert agent.requests[-1][1] == {"stdin": False, "from_start": from_start}
+    assert "was run without -i" in ign("start", "-i", "db").err
+
+
+def test_a_terminal_session_without_a_terminal_makes_no_vm(ign, agent):
+    code, _, error = ign("run", "-it", "app")
+    assert (code, "not a TTY" in error, agent.requests) == (125, True, [])
+
+
 def test_wait_prints_exit_codes_and_that_of_sigkill_for_a_vm_without_one(ign, agent):
     agent.on("POST /vms/a/wait", ExitView(exit_code=0, reason=""))
     agent.on("POST /vms/b/wait", ExitView(exit_code=None, reason="lost"))
@@ -140,7 +155,9 @@ def test_wait_prints_exit_codes_and_that_of_sigkill_for_a_vm_without_one(ign, ag
 
 
 def test_ps_shows_health_and_ranges_of_ports(ign, agent):
-    ports = [Port(published=n, target=n + 10) for n in (1, 2, 3, 5)] + [Port(published=4, target=14, mode="host")]
+    ports = [Port(published=n, target=n + 10) for n in (1, 2, 3, 5)] + [
+        Port(published=4, target=14, mode="host")
+    ]
     agent.on("GET /vms", [vm(health="healthy", ports=tuple(ports))])
     listing = ign("ps").out
     assert "running (healthy)" in listing

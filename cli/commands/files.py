@@ -17,7 +17,6 @@ from swarm.errors import InvalidInput
 from swarm.validation import MAX_FILE_BYTES
 
 
-
 def _read(kind: str, file: str) -> bytes:
     try:
         with sys.stdin.buffer if file == "-" else Path(file).open("rb") as source:

@@ -113,7 +113,14 @@ def _roll_back(name: str, detach: bool, quiet: bool) -> None:
 @flags.settings
 @_service_argument
 def update(
-    detach: bool, quiet: bool, image: str | None, pull: str, force: bool, go_back: bool, name: str, **edits: Edit | None
+    detach: bool,
+    quiet: bool,
+    image: str | None,
+    pull: str,
+    force: bool,
+    go_back: bool,
+    name: str,
+    **edits: Edit | None,
 ) -> None:
     """Change a service, replace its replicas a few at a time, and wait for the outcome.
 

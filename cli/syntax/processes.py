@@ -8,7 +8,6 @@ from swarm.signals import signal_number
 from swarm.specs import RestartPolicy
 
 
-
 def parse_words(text: str) -> tuple[str, ...]:
     """Split as a shell would, with nothing expanded."""
     try:

@@ -1,5 +1,6 @@
 """An agent that gives prepared answers, and keeps what it was sent."""
 
+import contextlib
 import http.server
 import json
 from typing import NamedTuple
@@ -49,7 +50,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
         answer = self.server.agent.answer(f"{self.command} {self.path.removeprefix(PREFIX)}", body)
         self.send_response(400 if isinstance(answer, Problem) else 200)
         self.end_headers()
-        self.wfile.write(answer if isinstance(answer, bytes) else msgspec.json.encode(answer))
+        with contextlib.suppress(ConnectionError):  # a client that needs only the status hangs up
+            self.wfile.write(answer if isinstance(answer, bytes) else msgspec.json.encode(answer))
 
     do_GET = do_POST = do_DELETE = _serve  # noqa: N815
 

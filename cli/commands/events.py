@@ -40,8 +40,7 @@ def _describe(event: Event) -> str:
 
 
 def _events(response: Response) -> Iterator[Event]:
-    decoder = msgspec.json.Decoder(dict[str, object])
-    while record := response.json_line(decoder):
+    for record in response.json_lines(msgspec.json.Decoder(dict[str, object])):
         if record.get("event") == "error":
             raise error_of(msgspec.convert(record, Problem))
         yield msgspec.convert(record, Event)

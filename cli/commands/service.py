@@ -10,10 +10,14 @@ from cli.output import age, for_each, json_option, listing_options, port_list, p
 from swarm.api.services import ServiceView
 from swarm.api.vms import VmView
 
+_MODULES = {
+    "logs": "service_logs",
+    **dict.fromkeys(("create", "update", "rollback", "scale"), "service_changes"),
+}
 _services_argument = names_argument("SERVICE", complete_services)
 
 
-@click.group(cls=Group, modules=dict.fromkeys(("create", "update", "rollback", "scale"), "service_changes"))
+@click.group(cls=Group, modules=_MODULES)
 def service() -> None:
     """Keep replicas of an image running across the swarm."""
 

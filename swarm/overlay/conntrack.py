@@ -16,7 +16,7 @@ _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_INFO, _SOURCE_NAT, _TIMEOUT = 1, 2, 3, 4, 
 _DESTINATION_NAT, _FILTER = 13, 25
 _BY_SOURCE, _BY_PROTOCOL = 1, 8
 _SEEN_REPLY, _ASSURED, _CONFIRMED = 2, 4, 8
-SYN_SENT, ESTABLISHED = 1, 3
+SYN_SENT, ESTABLISHED, _TIME_WAIT, _CLOSE = 1, 3, 7, 8
 
 _INSERT_ATTEMPTS = 5
 
@@ -44,6 +44,10 @@ class Flow(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_translated(self) -> bool:
         return self.reply != self.request.reversed()
+
+    @property
+    def is_closed(self) -> bool:
+        return self.tcp_state in (_TIME_WAIT, _CLOSE)
 
     @property
     def is_balanced(self) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import fcntl
+import os
 import socket
 import struct
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 import msgspec
 from pyroute2 import IPRoute, NetlinkError
 
+from swarm.errors import HostError, InvalidInput
 from swarm.overlay import names
 
 _IFF_UP = 1
@@ -60,6 +62,18 @@ def unless_gone() -> Iterator[None]:
     except NetlinkError as error:
         if error.code not in _ALREADY_GONE:
             raise
+
+
+@contextlib.contextmanager
+def explained(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except NetlinkError as error:
+        raise HostError(f"cannot {purpose}: {os.strerror(error.code)}; run `ign doctor`") from error
+    except OSError as error:
+        raise HostError(f"cannot {purpose}: {error}; run `ign doctor`") from error
+    except ValueError as error:
+        raise InvalidInput(f"cannot {purpose}: {error}") from error
 
 
 def set_sysctl(name: str, value: int) -> None:

@@ -4,17 +4,14 @@ import asyncio
 import contextlib
 import functools
 import logging
-import os
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence, Set
+from collections.abc import AsyncIterator, Mapping, Sequence, Set
 from pathlib import Path
 
-from pyroute2 import NetlinkError
-
-from swarm.errors import HostError, InvalidInput, NotFound
+from swarm.errors import HostError, NotFound
 from swarm.overlay import names
 from swarm.overlay.directory import Directory
 from swarm.overlay.firewall import Firewall
-from swarm.overlay.kernel import Kernel, our_taps, set_sysctl
+from swarm.overlay.kernel import Kernel, explained, our_taps, set_sysctl
 from swarm.overlay.names import Card
 from swarm.overlay.nameserver import NameServer
 from swarm.overlay.plan import NOTHING, Layout, Share
@@ -28,18 +25,6 @@ from swarm.tasks import Beacon
 
 SEGMENT_TIMEOUT = 10
 log = logging.getLogger(__name__)
-
-
-@contextlib.contextmanager
-def _explained(purpose: str) -> Iterator[None]:
-    try:
-        yield
-    except NetlinkError as error:
-        raise HostError(f"cannot {purpose}: {os.strerror(error.code)}; run `ign doctor`") from error
-    except OSError as error:
-        raise HostError(f"cannot {purpose}: {error}; run `ign doctor`") from error
-    except ValueError as error:
-        raise InvalidInput(f"cannot {purpose}: {error}") from error
 
 
 def _set_sysctls() -> None:
@@ -94,7 +79,7 @@ class Overlay:
 
     async def settle(self) -> None:
         """On return, new connections and all datagrams go where the shares say."""
-        with _explained("change the rules"):
+        with explained("change the rules"):
             await self._firewall.settle()
 
     async def until_unsettled(self) -> None:
@@ -135,7 +120,7 @@ class Overlay:
             tap = await self._worker.run(self._segments.forget_tap, vni, address)
         self._firewall.dismiss((vni, address))
         if tap:
-            with _explained(purpose):
+            with explained(purpose):
                 await asyncio.to_thread(_delete_link, tap)
 
     async def remove_taps_except(self, wanted: Set[Card]) -> None:
@@ -154,7 +139,7 @@ class Overlay:
     @contextlib.asynccontextmanager
     async def _changing(self, purpose: str) -> AsyncIterator[None]:
         async with self._lock:
-            with _explained(purpose):
+            with explained(purpose):
                 yield
 
     @contextlib.asynccontextmanager
@@ -169,7 +154,7 @@ class Overlay:
             raise NotFound(
                 f"network segment {vni} is not set up on this node; the agent's log says why"
             ) from None
-        with _explained(purpose):
+        with explained(purpose):
             await self._firewall.admit((vni, address))
         async with self._changing(purpose):
             yield

@@ -7,18 +7,20 @@ import asyncio
 import functools
 import logging
 import socket
-from collections.abc import Callable, Collection, Iterable, Set
+from collections.abc import Callable, Collection, Coroutine, Iterable, Set
 from pathlib import Path
+from typing import Any
 
-from pyroute2 import NetlinkError
-
+from swarm.errors import IgniteError
 from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Flow
-from swarm.overlay.kernel import host_addresses
+from swarm.overlay.kernel import explained, host_addresses
 from swarm.overlay.plan import Change, Share
 from swarm.overlay.prompts import Prompter
+from swarm.tasks import first_of
 
 # For more addresses than this, reading the whole table is quicker than having the kernel search it for each.
 _MOST_SEARCHES = 16
+_TIDY_INTERVAL = 1
 _IDLE_LIMIT = Path("/proc/sys/net/netfilter/nf_conntrack_tcp_timeout_established")
 _LIMIT_CHECK_INTERVAL = 2
 _LONGEST_BETWEEN_ROUNDS = 3600
@@ -27,9 +29,10 @@ log = logging.getLogger(__name__)
 
 async def _attempt(purpose: str, work: Callable[[], None]) -> None:
     try:
-        await asyncio.to_thread(work)
-    except (NetlinkError, OSError) as error:
-        log.warning("cannot %s: %s", purpose, error)
+        with explained(purpose):
+            await asyncio.to_thread(work)
+    except IgniteError as error:
+        log.warning("%s", error)
 
 
 def _is_portable(flow: Flow) -> bool:
@@ -53,23 +56,49 @@ def _end(table: Conntrack, flows: Iterable[Flow], dead: Set[str] = frozenset()) 
                         prompter.prompt(direction)
 
 
-def portable_flows(addresses: Iterable[str]) -> list[Flow]:
-    """Those that a VM takes along when it moves. Blocks."""
-    with Conntrack() as table:
-        return [flow for address in addresses for flow in table.flows_from(address) if _is_portable(flow)]
+def _portable_flows(table: Conntrack, addresses: Iterable[str]) -> list[Flow]:
+    return [flow for address in addresses for flow in table.flows_from(address) if _is_portable(flow)]
 
 
-def take_over(flows: Iterable[Flow]) -> None:
-    """Blocks."""
+def _open_portable_flows(addresses: Iterable[str]) -> list[Flow]:
+    """Deletes the closed ones. A busy client has thousands, which nobody should read during its pause."""
     with Conntrack() as table:
+        flows = _portable_flows(table, addresses)
         for flow in flows:
-            table.insert(flow)
+            if flow.is_closed:
+                table.delete(flow)
+    return [flow for flow in flows if not flow.is_closed]
+
+
+async def flows_to_carry(addresses: Collection[str], until_paused: Coroutine[Any, Any, object]) -> list[Flow]:
+    """Those that a moving VM takes along, once it is paused and can open no more."""
+
+    async def keep_tidy() -> None:
+        while True:
+            await asyncio.to_thread(_open_portable_flows, addresses)
+            await asyncio.sleep(_TIDY_INTERVAL)
+
+    with explained("read the VM's connections"):
+        await first_of(until_paused, keep_tidy())
+        return await asyncio.to_thread(_open_portable_flows, addresses)
+
+
+async def take_over(flows: Iterable[Flow]) -> None:
+    """Harmless while the VM is still elsewhere. They are forgotten when its taps are removed."""
+
+    def insert() -> None:
+        with Conntrack() as table:
+            for flow in flows:
+                table.insert(flow)
+
+    with explained("take the VM's connections over"):
+        await asyncio.to_thread(insert)
 
 
 def forget_portable_flows(addresses: Iterable[str]) -> None:
     """For VMs that have no copy on this node any more. Blocks."""
     with Conntrack() as table:
-        for flow in portable_flows(addresses):
+        for flow in _portable_flows(table, addresses):
             table.delete(flow)
 
 

@@ -32,9 +32,9 @@ async def call(overlay, method, arguments):
             await call(overlay, "apply", arguments)
             return await tap
         case "portable_flows":
-            return translations.portable_flows(*arguments)
+            return await translations.flows_to_carry(*arguments, asyncio.sleep(0))
         case "take_over":
-            return translations.take_over(msgspec.convert(arguments[0], list[Flow]))
+            return await translations.take_over(msgspec.convert(arguments[0], list[Flow]))
         case "end_translations":
             return await translations.end_translations(*arguments)
         case "keep_idle_connections":

@@ -58,7 +58,7 @@ _ALL_TAGS = {"--all-tags -a": f"{_UNSUPPORTED}; name each tag"}
 _NO_PARENTS = {"--no-prune": f"{_UNSUPPORTED}: an image has no parent images; leave it out"}
 _IMAGE_LISTING = {
     "--all -a --tree": f"{_UNSUPPORTED}: an image has no parents and one platform, and all are listed",
-    "--digests --no-trunc --filter -f": f"{_UNSUPPORTED}; use --json",
+    "--digests --filter -f": f"{_UNSUPPORTED}; use --json",
 }
 _SWARM = {
     "--autolock": f"{_UNSUPPORTED}: nodes start unattended; for backups, see `ign swarm unlock-key`",
@@ -79,7 +79,7 @@ _REASONS = {
     "run": _WORKLOAD,
     "service create": _WORKLOAD,
     "service update": _WORKLOAD,
-    "service ps": {"--no-resolve": f"{_UNSUPPORTED}; leave it out to see names"},
+    "service logs": {"--no-task-ids": f"{_UNSUPPORTED}; use --raw for lines without their replica"},
     "start": {"--checkpoint --checkpoint-dir": f"{_UNSUPPORTED}; to move a running VM, use `ign migrate`"},
     "stop": _STOPPING,
     "restart": _STOPPING,
@@ -127,6 +127,7 @@ _REASONS = {
     "swarm update": _SWARM,
     "": {
         "--format": _TEMPLATES,
+        "--no-resolve --no-trunc": f"{_UNSUPPORTED} here; listings have whole ids, and names, under --json",
         "--detach-keys": f"{_UNSUPPORTED}: no key detaches; use -d, then `ign logs -f` or `ign exec -it`",
         "--disable-content-trust": f"{_UNSUPPORTED}: signatures are not checked; pin the image by its digest",
         "--platform": f"{_UNSUPPORTED} here: a guest has its node's architecture; leave it out",

@@ -49,7 +49,8 @@ def test_each_flag_of_dockers_is_taken_or_refused_by_name_with_a_reason(ign, age
             code, _, error = ign(*path.split(), flag, "value")
             if code != 125 or not re.fullmatch(f"ign: {flag} (is|has) .*\n", error):
                 unexplained.append(f"{path} {flag}")
-    assert (unexplained, agent.requests) == ([], [])
+    assert not unexplained
+    assert not agent.requests
 
 
 def test_a_refusal_covers_the_forms_with_a_value_and_among_other_letters(ign):

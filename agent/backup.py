@@ -12,8 +12,9 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 import cbor2
 import msgspec
 
+from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore, DamagedBlob
-from swarm.errors import InvalidInput
+from swarm.errors import InvalidInput, Unavailable
 from swarm.images import Blob
 from swarm.state import State, Tables
 
@@ -34,6 +35,22 @@ class _Header(msgspec.Struct):
 def _encode_header(header: _Header) -> bytes:
     body = cbor2.dumps(msgspec.to_builtins(header, builtin_types=(bytes,)))
     return _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(body), hashlib.sha256(body).digest()) + body
+
+
+async def gather_blobs(tables: Tables, images: ImageFetcher) -> list[Blob]:
+    """Brings to this node the images that have a name or a user, with their original layers if it can."""
+    specs = [vm.spec for vm in tables.vms.values()] + [service.spec for service in tables.services.values()]
+    specs += [service.previous.spec for service in tables.services.values() if service.previous]
+    blobs = []
+    for digest in sorted({spec.image_digest for spec in specs} | set(tables.tags.values())):
+        stored = tables.images[digest]
+        try:
+            await images.ensure(stored)
+        except Unavailable as error:
+            raise Unavailable(f"{error}, or back up with --no-images") from None
+        original = await images.original(stored)
+        blobs += [stored.image.manifest, stored.image.rootfs, *(original.source_blobs if original else ())]
+    return list(dict.fromkeys(blobs))
 
 
 async def write_backup(tables: Tables, blobs: list[Blob], store: BlobStore) -> AsyncIterator[bytes]:
@@ -61,26 +78,30 @@ async def _parts(read_exactly: Read, size: int) -> AsyncIterator[bytes]:
 
 
 async def read_backup(read_exactly: Read, store: BlobStore) -> State:
-    """Puts the blobs into the store. After an error, none of the new ones is left."""
-    added: list[str] = []
+    """Puts all of its blobs into the store, or none. Hold them until the state is this node's."""
     try:
-        magic, version, size, checksum = _PREAMBLE.unpack(await read_exactly(_PREAMBLE.size))
-        if magic != _MAGIC:
-            raise InvalidInput("this is not an Ignite backup; `ign swarm backup` makes one")
-        if version != FORMAT_VERSION:
-            raise InvalidInput(f"the backup has format {version}, and this release reads 1; upgrade Ignite")
-        if size > MAX_HEADER_BYTES:
-            raise InvalidInput("the backup is damaged (its header is too long); use another")
-        body = b"".join([part async for part in _parts(read_exactly, size)])
-        state, blobs = await asyncio.to_thread(_decode_header, body, checksum)
-        for blob in blobs:
-            added += [] if store.has(blob.digest) else [blob.digest]
-            await store.receive(blob, _parts(read_exactly, blob.size))
-    except BaseException as error:
-        await store.remove(added)
-        if isinstance(error, asyncio.IncompleteReadError):
-            raise InvalidInput("the backup is empty or has been cut short; use another") from None
-        if isinstance(error, DamagedBlob):
-            raise InvalidInput("the backup is damaged (an image's checksum is wrong); use another") from None
-        raise
+        state, blobs = await _read_header(read_exactly)
+        async with store.workspace() as workspace:
+            await store.adopt(
+                {
+                    blob.digest: await store.stage(workspace, blob, _parts(read_exactly, blob.size))
+                    for blob in blobs
+                }
+            )
+    except asyncio.IncompleteReadError:
+        raise InvalidInput("the backup is empty or has been cut short; use another") from None
+    except DamagedBlob:
+        raise InvalidInput("the backup is damaged (an image's checksum is wrong); use another") from None
     return state
+
+
+async def _read_header(read_exactly: Read) -> tuple[State, list[Blob]]:
+    magic, version, size, checksum = _PREAMBLE.unpack(await read_exactly(_PREAMBLE.size))
+    if magic != _MAGIC:
+        raise InvalidInput("this is not an Ignite backup; `ign swarm backup` makes one")
+    if version != FORMAT_VERSION:
+        raise InvalidInput(f"the backup has format {version}, and this release reads 1; upgrade Ignite")
+    if size > MAX_HEADER_BYTES:
+        raise InvalidInput("the backup is damaged (its header is too long); use another")
+    body = b"".join([part async for part in _parts(read_exactly, size)])
+    return await asyncio.to_thread(_decode_header, body, checksum)

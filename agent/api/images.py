@@ -1,74 +1,185 @@
 """Routes about images. The catalogue is the cluster's; the bytes are on the nodes that have needed them."""
 
-import asyncio
+import contextlib
+from collections.abc import AsyncIterable, Sequence
 
+import msgspec
 from aiohttp import web
 
-from agent.api.exchange import refresh_if_possible, reply
+from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id, start_stream
 from agent.api.views import optional_time
-from agent.images.load import load_archive
-from agent.images.store import BlobStore
-from swarm.api.images import ImageView
-from swarm.commands.images import AddImage
+from agent.images import limits
+from agent.images.catalogue import Catalogue
+from agent.images.removal import name_in, plan_pruning, plan_removal
+from swarm.api.images import (
+    ImageDetails,
+    ImageView,
+    PruneImagesRequest,
+    RemovedImages,
+    SaveRequest,
+    TagRequest,
+)
+from swarm.commands.images import RemoveImage, TagImage, existing_image, image_users, names_of
+from swarm.errors import Conflict, InvalidInput, NotFound
+from swarm.images import Image
 from swarm.lookup import find_image
-from swarm.records import StoredImage
-from swarm.references import split_reference
+from swarm.references import is_tag, normalize_reference, split_reference
 from swarm.state import State
 from swarm.store import Store
 
-LOADS_AT_ONCE = 4
+
+def _view(image: Image, name: str | None) -> ImageView:
+    return ImageView(
+        id=image.id,
+        digest=image.digest,
+        name=name,
+        repository=split_reference(name)[0] if name else None,
+        tag=split_reference(name)[1] if name else None,
+        size=image.rootfs.size,
+        created=optional_time(image.created),
+    )
 
 
-def image_views(state: State, stored: StoredImage) -> list[ImageView]:
-    """One for each of the image's names, or a single one if it has none."""
-    image = stored.image
-    names: list[str | None] = [*sorted(name for name, digest in state.tags.items() if digest == image.digest)]
-    return [
-        ImageView(
-            id=image.id,
-            digest=image.digest,
-            name=name,
-            repository=split_reference(name)[0] if name else None,
-            tag=split_reference(name)[1] if name else None,
-            size=image.rootfs.size,
-            created=optional_time(image.created),
-        )
-        for name in (names or [None])
-    ]
+def image_views(image: Image, names: Sequence[str]) -> list[ImageView]:
+    """One for each tag, and for each digest in a repository where it has none. At least one."""
+    tagged = {split_reference(name)[0] for name in names if is_tag(name)}
+    listed = [name for name in names if is_tag(name) or split_reference(name)[0] not in tagged]
+    return [_view(image, name) for name in listed] or [_view(image, None)]
+
+
+def new_tag(text: str) -> str:
+    if not is_tag(name := normalize_reference(text)):
+        raise InvalidInput("a digest cannot be given as a name; write REPOSITORY[:TAG]")
+    return name
+
+
+def _names_to_save(state: State, text: str) -> list[str]:
+    """As in Docker, a repository without a tag stands for all its tags."""
+    with contextlib.suppress(InvalidInput):
+        repository, version = split_reference(normalize_reference(text))
+        if not text.endswith((f":{version}", f"@{version}")):
+            return sorted(
+                name for name in state.tags if is_tag(name) and split_reference(name)[0] == repository
+            )
+    return [name] if (name := name_in(state, text)) else []
 
 
 class ImageRoutes:
-    def __init__(self, store: Store, blobs: BlobStore) -> None:
+    def __init__(self, store: Store, catalogue: Catalogue) -> None:
         self._store = store
-        self._blobs = blobs
-        self._converters = asyncio.Semaphore(LOADS_AT_ONCE)
+        self._catalogue = catalogue
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.get("/images", self._list),
             web.post("/images/load", self._load),
+            web.post("/images/save", self._save),
+            web.post("/images/tag", self._tag),
+            web.post("/images/prune", self._prune),
             web.get("/images/{image:.+}", self._inspect),
+            web.delete("/images/{image:.+}", self._remove),
         ]
 
     async def _list(self, request: web.Request) -> web.Response:
         await refresh_if_possible(request, self._store)
         state = self._store.state
-        newest_first = sorted(state.images.values(), key=lambda stored: -stored.loaded)
-        return reply(request, [view for stored in newest_first for view in image_views(state, stored)])
+        names: dict[str, list[str]] = {digest: [] for digest in state.images}
+        for name, digest in sorted(state.tags.items()):
+            names[digest].append(name)
+        images = [stored.image for stored in sorted(state.images.values(), key=lambda stored: -stored.loaded)]
+        return reply(request, [view for image in images for view in image_views(image, names[image.digest])])
 
     async def _inspect(self, request: web.Request) -> web.Response:
-        await refresh_if_possible(request, self._store)
+        """With `cached`, an image that this node knows of is shown without asking the leader."""
+        text = request.match_info["image"]
+        if not flag(request, "cached"):
+            await refresh_if_possible(request, self._store)
+        try:
+            image = find_image(self._store.state, text).image
+        except NotFound:
+            if not flag(request, "cached"):
+                raise
+            await self._store.refresh()
+            image = find_image(self._store.state, text).image
         state = self._store.state
-        return reply(request, image_views(state, find_image(state, request.match_info["image"]))[0])
+        names = names_of(state, image.digest)
+        details = ImageDetails(
+            **msgspec.structs.asdict(image_views(image, names)[0]),
+            repo_tags=[name for name in names if is_tag(name)],
+            repo_digests=[name for name in names if not is_tag(name)],
+            config=image.config,
+            used_by=image_users(state).get(image.digest, []),
+        )
+        return reply(request, details)
 
     async def _load(self, request: web.Request) -> web.Response:
-        store = self._store
-        await store.refresh()  # without quorum, fail before the upload and not after it
         views = []
-        async with self._converters:
-            images = await load_archive(self._blobs, request.content.iter_chunked(1 << 20))
-        for loaded in images:
-            await store.write(AddImage(image=loaded.image, names=loaded.names, origin=store.node_id))
-            every_name = image_views(store.state, store.state.images[loaded.image.digest])
-            views += [view for view in every_name if view.name in loaded.names] or every_name[:1]
+        for loaded in await self._catalogue.load(request.content.iter_chunked(1 << 20)):
+            views += [_view(loaded.image, name) for name in sorted(loaded.names)] or image_views(
+                loaded.image, names_of(self._store.state, loaded.image.digest)
+            )[:1]
         return reply(request, views)
+
+    async def _save(self, request: web.Request) -> web.StreamResponse:
+        body = await parse(request, SaveRequest)
+        await refresh_if_possible(request, self._store)
+        state = self._store.state
+        chosen: dict[str, set[str]] = {}
+        for text in body.images:
+            for name in (names := _names_to_save(state, text)):
+                chosen.setdefault(state.tags[name], set()).add(name)
+            if not names:
+                chosen.setdefault(find_image(state, text).image.digest, set())
+        if not 0 < len(chosen) <= limits.IMAGES:
+            raise InvalidInput(f"an archive holds 1 to {limits.IMAGES} images; name that many")
+        images = [(state.images[digest], sorted(names)) for digest, names in chosen.items()]
+        async with self._catalogue.archive(images) as parts:
+            return await _stream_file(request, "application/x-tar", parts)
+
+    async def _tag(self, request: web.Request) -> web.Response:
+        body = await parse(request, TagRequest)
+        name = new_tag(body.name)
+        await self._store.refresh()
+        image = find_image(self._store.state, body.image).image
+        await self._store.write(TagImage(digest=image.digest, names=(name,)), request_id(request))
+        return reply(request, _view(image, name))
+
+    async def _remove(self, request: web.Request) -> web.Response:
+        await self._store.refresh()
+        plan = plan_removal(self._store.state, request.match_info["image"], force=flag(request, "force"))
+        return reply(request, await self._carry_out(plan, skipping=()))
+
+    async def _prune(self, request: web.Request) -> web.Response:
+        body = await parse(request, PruneImagesRequest)
+        await self._store.refresh()
+        plan = plan_pruning(self._store.state, tagged_too=body.all)
+        return reply(request, await self._carry_out(plan, skipping=(Conflict, NotFound)))
+
+    async def _carry_out(
+        self, plan: list[RemoveImage], skipping: tuple[type[Exception], ...]
+    ) -> RemovedImages:
+        untagged: list[str] = []
+        deleted: list[Image] = []
+        for command in plan:
+            with contextlib.suppress(*skipping):
+                image = existing_image(self._store.state, command.digest).image
+                await self._store.write(command)
+                untagged += command.names
+                deleted += [] if command.only_names else [image]
+        return RemovedImages(
+            untagged, [image.id for image in deleted], sum(image.rootfs.size for image in deleted)
+        )
+
+
+async def _stream_file(
+    request: web.Request, content_type: str, parts: AsyncIterable[bytes]
+) -> web.StreamResponse:
+    response = await start_stream(request, content_type)
+    try:
+        async for part in parts:
+            await response.write(part)
+    except Exception:
+        if request.transport:  # the status has gone out, so only a broken stream can tell the client
+            request.transport.abort()
+        raise
+    return response

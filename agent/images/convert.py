@@ -1,4 +1,4 @@
-"""The child process behind `load_archive`: an archive on standard input, an `Outcome` on standard output.
+"""The child process that converts: it does the job in its workspace, and prints an `Outcome`.
 
 It writes only to its workspace, where each blob's file is named by its digest.
 """
@@ -6,6 +6,7 @@ It writes only to its workspace, where each blob's file is named by its digest.
 import os
 import resource
 import sys
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import IO
 
@@ -16,31 +17,51 @@ from agent.images.archive import Archive
 from agent.images.layers import Layer, merge_layers, merged_files
 from agent.images.layouts import SourceImage, find_images
 from agent.images.lifetime import die_with_parent
-from agent.images.load import LoadedImage, Outcome
+from agent.images.load import JOB_FILE, ArchiveJob, KnownImage, LoadedImage, Outcome, StoredJob
 from agent.images.squashfs import write_squashfs
 from agent.images.store import disk_errors, hash_file
 from swarm.errors import IgniteError, InvalidInput
 from swarm.images import Blob, Image
 
 
-def convert_archive(source: IO[bytes], workspace: Path) -> Outcome:
+def convert_archive(source: IO[bytes], workspace: Path, known_ids: Container[str] = ()) -> Outcome:
     archive = Archive(source, workspace)
     images: list[LoadedImage] = []
+    known: list[KnownImage] = []
     digests: set[str] = set()
     for found in find_images(archive):
-        image = _convert(archive, found, workspace / "rootfs")
-        images.append(LoadedImage(image, found.names))
-        digests.update((image.digest, image.rootfs.digest, image.id, found.manifest.digest))
-        digests.update(layer.digest for layer in found.layers)
-    return Outcome(images, sorted(digests))
+        image_id = found.config_blob.digest
+        digests.update((image_id, found.manifest.digest, *(layer.digest for layer in found.layers)))
+        if image_id in known_ids:
+            known.append(KnownImage(image_id, found.manifest, found.config.run_config(), found.names))
+        else:
+            image = _convert(found, archive.path, workspace)
+            images.append(LoadedImage(image, found.names))
+            digests.update((image.digest, image.rootfs.digest))
+    return Outcome(images, sorted(digests), known)
 
 
-def _convert(archive: Archive, found: SourceImage, draft: Path) -> Image:
+def _convert_stored(job: StoredJob, workspace: Path) -> Outcome:
+    def path_of(digest: str) -> Path:
+        return Path(os.fsdecode(job.paths[digest]))
+
+    manifest = oci.parse(path_of(job.manifest.digest).read_bytes(), oci.Manifest, "an image manifest")
+    config = oci.parse(path_of(manifest.config.digest).read_bytes(), oci.Config, "an image config")
+    found = SourceImage(job.manifest, manifest.layers or [], manifest.config.blob, config)
+    image = _convert(found, path_of, workspace)
+    return Outcome([LoadedImage(image, ())], [image.digest, image.rootfs.digest])
+
+
+def _convert(found: SourceImage, path_of: Callable[[str], Path], workspace: Path) -> Image:
     run_config = found.config.run_config()
-    rootfs = _build_rootfs(archive, found, draft)
+    draft = workspace / "converted"
+    layers = _layers(found, path_of)
+    write_squashfs(draft, merged_files(merge_layers(layers), layers))
+    rootfs = _name_by_digest(draft)
     source = vmif.Source(_source_blob(found.manifest), tuple(map(_source_blob, found.layers)))
-    encoded = vmif.Manifest(vmif.FORMAT, rootfs, archive.document(found.config_blob), source).encode()
-    manifest = archive.add([encoded])
+    config = path_of(found.config_blob.digest).read_bytes()
+    draft.write_bytes(vmif.Manifest(vmif.FORMAT, rootfs, config, source).encode())
+    manifest = _name_by_digest(draft)
     return Image(
         digest=manifest.digest,
         id=found.config_blob.digest,
@@ -51,21 +72,22 @@ def _convert(archive: Archive, found: SourceImage, draft: Path) -> Image:
     )
 
 
-def _build_rootfs(archive: Archive, found: SourceImage, draft: Path) -> Blob:
+def _layers(found: SourceImage, path_of: Callable[[str], Path]) -> list[Layer]:
     diff_ids = found.config.rootfs.diff_ids or []
     if len(diff_ids) != len(found.layers):
         raise InvalidInput(
             f"the image's manifest lists {len(found.layers)} layers and its config {len(diff_ids)}; "
             "rebuild the image"
         )
-    layers = [
-        Layer(archive.path(layer.digest), diff_id)
-        for layer, diff_id in zip(found.layers, diff_ids, strict=True)
+    return [
+        Layer(path_of(layer.digest), diff_id) for layer, diff_id in zip(found.layers, diff_ids, strict=True)
     ]
-    write_squashfs(draft, merged_files(merge_layers(layers), layers))
-    rootfs = hash_file(draft)
-    draft.replace(archive.path(rootfs.digest))
-    return rootfs
+
+
+def _name_by_digest(draft: Path) -> Blob:
+    blob = hash_file(draft)
+    draft.replace(draft.with_name(blob.digest))
+    return blob
 
 
 def _source_blob(descriptor: oci.Descriptor) -> vmif.SourceBlob:
@@ -85,7 +107,11 @@ def main(agent_pid: int, workspace: Path) -> None:
     _yield_to_other_work()
     try:
         with disk_errors(workspace.parent):
-            outcome = convert_archive(sys.stdin.buffer, workspace)
+            job = msgspec.msgpack.decode((workspace / JOB_FILE).read_bytes(), type=ArchiveJob | StoredJob)
+            if isinstance(job, StoredJob):
+                outcome = _convert_stored(job, workspace)
+            else:
+                outcome = convert_archive(sys.stdin.buffer, workspace, job.known_ids)
     except IgniteError as error:
         outcome = Outcome(error=(error.code, str(error)))
     except MemoryError:

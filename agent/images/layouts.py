@@ -9,11 +9,11 @@ import msgspec
 from agent.images import limits, oci
 from agent.images.archive import NOT_AN_IMAGE, Archive
 from agent.images.tarstream import MAGIC_BYTES, compression_of, shown
+from swarm.api.images import PLATFORM
 from swarm.errors import InvalidInput
 from swarm.images import Blob
 from swarm.references import normalize_reference
 
-_PLATFORM = "linux/amd64"
 _ATTESTATION_PLATFORM = "unknown/unknown"
 
 
@@ -76,7 +76,7 @@ class _IndexSearch:
                 if name:
                     break
             if others and not found and (name or len(by_name) == 1):
-                raise _wrong_platform(name, others)
+                raise wrong_platform(name, others)
 
     def _search(self, entries: list[oci.Descriptor], others: set[str], depth: int) -> Iterator[SourceImage]:
         """Images for this platform, best first. Notes in `others` the platforms that it passes over."""
@@ -86,10 +86,10 @@ class _IndexSearch:
         _check_entry_count(self._visited)
         # Docker saves an index whole, but only the platforms that it has pulled.
         present = [entry for entry in entries if depth == 0 or self._archive.holds(entry)]
-        for entry in sorted(present or entries, key=_variant):
+        for entry in sorted(present or entries, key=lambda entry: entry.variant):
             if _is_attestation(entry):
                 continue
-            if entry.platform and entry.platform.name != _PLATFORM:
+            if entry.platform and entry.platform.name != PLATFORM:
                 others.add(entry.platform.name)
             elif entry.media_type in oci.INDEX_TYPES:
                 index = oci.parse(self._document(entry), oci.Index, "an image index")
@@ -103,7 +103,7 @@ class _IndexSearch:
         if manifest.config.media_type not in oci.CONFIG_TYPES:  # a signature, a chart or the like
             return None
         config = oci.parse(self._document(manifest.config), oci.Config, "an image config")
-        if config.name == _PLATFORM:
+        if config.name == PLATFORM:
             return _checked(self._archive, entry, manifest, config)
         if config.name != _ATTESTATION_PLATFORM:
             others.add(config.name)
@@ -118,14 +118,14 @@ def _saved_image(archive: Archive, item: oci.SavedImage) -> SourceImage:
     names = tuple(normalize_reference(tag) for tag in item.repo_tags or ())
     config_blob = archive.member(item.config)
     config = oci.parse(archive.document(config_blob), oci.Config, "an image config")
-    if config.name != _PLATFORM:
-        raise _wrong_platform(names[0] if names else None, {config.name})
-    _check_layer_count(len(item.layers or ()))
+    if config.name != PLATFORM:
+        raise wrong_platform(names[0] if names else None, {config.name})
+    check_layer_count(len(item.layers or ()))
     manifest = oci.Manifest(
-        config=_descriptor(oci.CONFIG, config_blob),
+        config=oci.Descriptor.of(oci.CONFIG, config_blob),
         layers=[_saved_layer(archive, name) for name in item.layers or ()],
     )
-    descriptor = _descriptor(oci.MANIFEST, archive.add([msgspec.json.encode(manifest)]))
+    descriptor = oci.Descriptor.of(oci.MANIFEST, archive.add([msgspec.json.encode(manifest)]))
     return SourceImage(descriptor, manifest.layers or [], config_blob, config, names)
 
 
@@ -133,18 +133,14 @@ def _saved_layer(archive: Archive, name: str) -> oci.Descriptor:
     blob = archive.member(name)
     with archive.path(blob.digest).open("rb") as file:
         compression = compression_of(file.read(MAGIC_BYTES))
-    return _descriptor(f"{oci.LAYER}+{compression}" if compression else oci.LAYER, blob)
-
-
-def _descriptor(media_type: str, blob: Blob) -> oci.Descriptor:
-    return oci.Descriptor(media_type, blob.digest, blob.size)
+    return oci.Descriptor.of(f"{oci.LAYER}+{compression}" if compression else oci.LAYER, blob)
 
 
 def _checked(
     archive: Archive, entry: oci.Descriptor, manifest: oci.Manifest, config: oci.Config
 ) -> SourceImage:
     layers = manifest.layers or []
-    _check_layer_count(len(layers))
+    check_layer_count(len(layers))
     for layer in layers:
         archive.blob(layer)
     return SourceImage(entry, layers, archive.blob(manifest.config), config)
@@ -168,11 +164,6 @@ def _is_attestation(entry: oci.Descriptor) -> bool:
     )
 
 
-def _variant(entry: oci.Descriptor) -> str:
-    """Sorts plain amd64 before v2 and v3, which need a CPU that the guest may not get."""
-    return (entry.platform and entry.platform.variant) or ""
-
-
 def _check_entry_count(count: int) -> None:
     if count > limits.INDEX_ENTRIES:
         raise InvalidInput(
@@ -180,13 +171,13 @@ def _check_entry_count(count: int) -> None:
         )
 
 
-def _check_layer_count(count: int) -> None:
+def check_layer_count(count: int) -> None:
     if count > limits.LAYERS:
         raise InvalidInput(f"the image has {count} layers, above the limit of {limits.LAYERS}; squash it")
 
 
-def _wrong_platform(name: str | None, platforms: set[str]) -> InvalidInput:
+def wrong_platform(name: str | None, platforms: set[str]) -> InvalidInput:
     return InvalidInput(
         f"{name or 'the image'} is built for {shown(', '.join(sorted(platforms)))}, and Ignite runs "
-        f"{_PLATFORM}; pull or build it with --platform {_PLATFORM}"
+        f"{PLATFORM}; pull or build it with --platform {PLATFORM}"
     )

@@ -1,4 +1,4 @@
-"""What an archive may ask of a node. docs/images.md lists these; each lies well above real images."""
+"""What an archive or a registry may ask of a node. Each lies well above real images."""
 
 GIB = 1 << 30
 MIB = 1 << 20
@@ -10,7 +10,7 @@ IMAGES = 256
 INDEX_DEPTH = 8
 INDEX_ENTRIES = 10_000
 JSON_BYTES = 16 * MIB
-LOAD_SECONDS = 2 * 60 * 60
+LOAD_SECONDS = 2 * 60 * 60  # also for a pull, a push or a commit
 MEMORY_BYTES = 4 * GIB  # for each of the two converting processes
 
 # For one image, all its layers together.
@@ -18,7 +18,15 @@ LAYERS = 256  # Docker stops at 127
 ENTRIES = 2_000_000
 UNPACKED_BYTES = 128 * GIB
 RUN_CONFIG_BYTES = 256 * 1024  # the command and the environment go into the replicated log
+LABEL_BYTES = 64 * 1024  # of labels in the replicated log; the largest stay in the config alone
 OWNERS = 65_000  # squashfs numbers its distinct uids and gids in 16 bits
+
+# For one node.
+CONVERSIONS_AT_ONCE = 4
+
+# For one pull or push.
+LAYERS_AT_ONCE = 3
+UPLOAD_ATTEMPTS = 3
 
 # For one entry. All but the first are Linux's own.
 TAR_HEADER_BYTES = MIB

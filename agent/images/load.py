@@ -1,20 +1,20 @@
-"""Loads `docker save` and OCI archives into the store. A child process does all the parsing."""
+"""Converts images, from an archive or from blobs in the store. A child process reads all tar data."""
 
 import asyncio
 import contextlib
 import os
 import signal
 import sys
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, AsyncIterator, Collection
 from pathlib import Path
 
 import msgspec
 
-from agent.images import limits
-from agent.images.store import BlobStore
+from agent.images import limits, oci
+from agent.images.store import BlobStore, disk_errors
 from swarm.errors import HostError, error_from_code
 from swarm.host.tools import find_tool
-from swarm.images import Image
+from swarm.images import Image, ImageConfig
 
 
 class LoadedImage(msgspec.Struct, frozen=True):
@@ -22,36 +22,87 @@ class LoadedImage(msgspec.Struct, frozen=True):
     names: tuple[str, ...]  # normalized; empty if the archive gives none
 
 
+class KnownImage(msgspec.Struct, frozen=True):
+    """One that was left unconverted."""
+
+    id: str
+    manifest: oci.Descriptor
+    config: ImageConfig
+    names: tuple[str, ...]
+
+
+class ArchiveJob(msgspec.Struct, frozen=True, tag=True):
+    """The archive comes on standard input."""
+
+    known_ids: frozenset[str]
+
+
+class StoredJob(msgspec.Struct, frozen=True, tag=True):
+    manifest: oci.Descriptor
+    paths: dict[str, bytes]  # by digest
+
+
 class Outcome(msgspec.Struct, frozen=True):
     """The child's answer."""
 
     images: list[LoadedImage] = []
     digests: list[str] = []  # the files in the workspace that the images need
+    known: list[KnownImage] = []
     error: tuple[str, str] | None = None  # code and message
 
 
-async def load_archive(store: BlobStore, chunks: AsyncIterable[bytes]) -> list[LoadedImage]:
+JOB_FILE = "job"
+
+
+@contextlib.asynccontextmanager
+async def time_limit(work: str) -> AsyncIterator[None]:
+    deadline = asyncio.timeout(limits.LOAD_SECONDS)
+    try:
+        async with deadline:
+            yield
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        raise HostError(
+            f"{work} took over {limits.LOAD_SECONDS / 60:g} minutes; use less data, or a less busy node"
+        ) from None
+
+
+async def load_archive(
+    store: BlobStore, chunks: AsyncIterable[bytes], known_ids: Collection[str] = ()
+) -> list[LoadedImage | KnownImage]:
     """Stores all of the archive's images or none. A bad archive may be refused before its last chunk."""
+    outcome = await _run_job(store, ArchiveJob(frozenset(known_ids)), chunks)
+    return [*outcome.images, *outcome.known]
+
+
+async def convert_stored(store: BlobStore, descriptor: oci.Descriptor) -> Image:
+    """The manifest, and all that it names, must be in the store and verified."""
+    manifest = await read_manifest(store, descriptor)
+    paths = {blob.digest: bytes(store.path(blob.digest)) for blob in (descriptor.blob, *manifest.blobs)}
+    return (await _run_job(store, StoredJob(descriptor, paths), None)).images[0].image
+
+
+async def read_manifest(store: BlobStore, descriptor: oci.Descriptor) -> oci.Manifest:
+    return oci.parse(await store.document(descriptor.digest), oci.Manifest, "an image manifest")
+
+
+async def _run_job(
+    store: BlobStore, job: ArchiveJob | StoredJob, chunks: AsyncIterable[bytes] | None
+) -> Outcome:
     find_tool("sqfstar")  # fail before a long upload
     async with store.workspace() as workspace:
-        deadline = asyncio.timeout(limits.LOAD_SECONDS)
-        try:
-            async with deadline:
-                outcome = await _run_converter(workspace, chunks)
-        except TimeoutError:
-            if not deadline.expired():
-                raise
-            raise HostError(
-                f"loading the archive took over {limits.LOAD_SECONDS / 60:g} minutes; "
-                "load fewer images at once, or on a less busy node"
-            ) from None
+        with disk_errors(workspace.parent):
+            await asyncio.to_thread((workspace / JOB_FILE).write_bytes, msgspec.msgpack.encode(job))
+        async with time_limit("converting the image"):
+            outcome = await _run_converter(workspace, chunks)
         if outcome.error is not None:
             raise error_from_code(*outcome.error)
         await store.adopt({digest: workspace / digest for digest in outcome.digests})
-    return outcome.images
+    return outcome
 
 
-async def _run_converter(workspace: Path, chunks: AsyncIterable[bytes]) -> Outcome:
+async def _run_converter(workspace: Path, chunks: AsyncIterable[bytes] | None) -> Outcome:
     process = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", "agent.images.convert", str(os.getpid()), workspace),
         stdin=asyncio.subprocess.PIPE,
@@ -83,7 +134,9 @@ async def _run_converter(workspace: Path, chunks: AsyncIterable[bytes]) -> Outco
     return msgspec.msgpack.decode(encoded, type=Outcome)
 
 
-async def _feed(converter: asyncio.StreamWriter, chunks: AsyncIterable[bytes]) -> None:
+async def _feed(converter: asyncio.StreamWriter, chunks: AsyncIterable[bytes] | None) -> None:
+    if chunks is None:
+        return
     async for chunk in chunks:
         try:
             converter.write(chunk)

@@ -1,4 +1,7 @@
-"""Images travel between nodes on demand, and are checked against the digests in the replicated state."""
+"""Images travel between nodes on demand, and are checked against the digests in the replicated state.
+
+What no node has intact is converted again: from the original layers in the swarm, else from the registry.
+"""
 
 import asyncio
 import contextlib
@@ -8,13 +11,20 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from weakref import WeakValueDictionary
 
+from agent.images import oci, vmif
+from agent.images.load import convert_stored, time_limit
+from agent.images.registry.access import Registries
 from agent.images.store import BlobStore, DamagedBlob
+from agent.images.transfers import download, resolve, unreported
 from agent.peers.client import Peers
 from agent.peers.messages import BlobPart, Done, GetBlob
-from swarm.errors import HostError, NotFound, Unavailable
+from swarm.api.images import Credentials
+from swarm.commands.images import names_of
+from swarm.errors import HostError, IgniteError, NotFound, Unavailable
 from swarm.images import Blob
 from swarm.link import Link
 from swarm.records import StoredImage
+from swarm.references import is_tag, locate
 from swarm.store import Store
 
 PART_TIMEOUT = 15
@@ -39,20 +49,76 @@ async def _parts(link: Link) -> AsyncIterator[bytes]:
 
 
 class ImageFetcher:
-    def __init__(self, store: Store, blobs: BlobStore, peers: Peers) -> None:
+    def __init__(self, store: Store, blobs: BlobStore, peers: Peers, registries: Registries) -> None:
         self._store = store
         self._blobs = blobs
         self._peers = peers
+        self._registries = registries
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def ensure(self, stored: StoredImage) -> Path:
         """The path of the image's root file system, intact."""
-        image = stored.image
-        async with self._locks.setdefault(image.digest, asyncio.Lock()):
-            for blob in (image.manifest, image.rootfs):
-                if not await self._blobs.verify(blob):
-                    await self._fetch(blob, stored)
-        return self._blobs.path(image.rootfs.digest)
+        async with self._lock(stored.image.digest):
+            if not (await self._find_in_swarm(stored) or await self._pull_again(stored)):
+                raise Unavailable(
+                    f"no node that is up has an intact copy of the image (it was loaded on "
+                    f"{self._store.state.node_name(stored.origin)}); pull or load it again"
+                )
+        return self._blobs.path(stored.image.rootfs.digest)
+
+    async def obtain(self, stored: StoredImage) -> bool:
+        """Like `ensure`, for a caller who has a source of its own: it asks no registry."""
+        async with self._lock(stored.image.digest):
+            return await self._find_in_swarm(stored)
+
+    async def original(self, stored: StoredImage) -> vmif.Manifest | None:
+        """Brings the OCI image that was converted to this node. None if the swarm no longer has all of it."""
+        if not await self._fetch_all([stored.image.manifest], stored):
+            return None
+        manifest = vmif.Manifest.decode(await self._blobs.document(stored.image.digest))
+        return manifest if await self._fetch_all(manifest.source_blobs, stored) else None
+
+    def _lock(self, key: str) -> asyncio.Lock:
+        return self._locks.setdefault(key, asyncio.Lock())
+
+    async def _find_in_swarm(self, stored: StoredImage) -> bool:
+        if await self._fetch_all([stored.image.manifest, stored.image.rootfs], stored):
+            return True
+        manifest = await self.original(stored)
+        return manifest is not None and await self._convert_again(stored, manifest.source.manifest.descriptor)
+
+    async def _pull_again(self, stored: StoredImage) -> bool:
+        """Without credentials, which the swarm never keeps."""
+        for name in names_of(self._store.state, stored.image.digest):
+            if is_tag(name):
+                continue
+            try:
+                with self._blobs.holding():
+                    async with (
+                        time_limit("the pull"),
+                        self._registries.repository(locate(name), Credentials()) as repository,
+                    ):
+                        remote = await resolve(repository, locate(name).version)
+                        await download(repository, remote, self._blobs, unreported)
+                    if await self._convert_again(stored, remote.descriptor):
+                        return True
+            except IgniteError as error:
+                log.warning("cannot pull %s again: %s", name, error)
+        return False
+
+    async def _convert_again(self, stored: StoredImage, source: oci.Descriptor) -> bool:
+        """Conversion is reproducible, so this gives the very blobs, unless its tools have changed."""
+        log.warning("no node has %s intact; converting it again", stored.image.id[:19])
+        await convert_stored(self._blobs, source)
+        return await self._blobs.verify(stored.image.manifest) and await self._blobs.verify(
+            stored.image.rootfs
+        )
+
+    async def _fetch_all(self, blobs: list[Blob], stored: StoredImage) -> bool:
+        for blob in blobs:
+            if not (await self._blobs.verify(blob) or await self._fetch(blob, stored)):
+                return False
+        return True
 
     def _sources(self, stored: StoredImage) -> list[str]:
         """Nodes that are sure to have it come first, shuffled so that they share the load."""
@@ -65,7 +131,7 @@ class ImageFetcher:
             (key for key in nodes if key != self._store.node_id), key=lambda key: key not in holders
         )
 
-    async def _fetch(self, blob: Blob, stored: StoredImage) -> None:
+    async def _fetch(self, blob: Blob, stored: StoredImage) -> bool:
         state = self._store.state
         for node_id in self._sources(stored):
             try:
@@ -77,8 +143,5 @@ class ImageFetcher:
                 log.warning("cannot fetch %s from %s: %s", blob.digest[:19], state.node_name(node_id), error)
             else:
                 log.info("fetched %s from %s", blob.digest[:19], state.node_name(node_id))
-                return
-        raise Unavailable(
-            f"no node that is up has an intact copy of the image (it was loaded on "
-            f"{state.node_name(stored.origin)}); load it again with `ign load -i FILE`"
-        )
+                return True
+        return False

@@ -1,25 +1,38 @@
 """Everything about images on one node, put together."""
 
-import asyncio
-
 from aiohttp import web
 
+from agent.api.commit import commit_route
 from agent.api.images import ImageRoutes
+from agent.api.registry import RegistryRoutes
 from agent.config import Config
+from agent.images.catalogue import Catalogue
+from agent.images.housekeeping import Collector, scrub
 from agent.images.peers import ImageFetcher
+from agent.images.registry.access import Registries
 from agent.images.store import BlobStore
 from agent.peers.client import Peers
 from agent.peers.owners import Owners
 from swarm.store import Store
+from swarm.tasks import first_of
 
 
 class Images:
     def __init__(self, config: Config, store: Store, blobs: BlobStore, peers: Peers, owners: Owners) -> None:
-        self.fetcher = ImageFetcher(store, blobs, peers)
-        self._routes = ImageRoutes(store, blobs)
+        self._store = store
+        self._blobs = blobs
+        self._owners = owners
+        self._registries = Registries(config.registries)
+        self._collector = Collector(config.data_dir, store, blobs)
+        self.fetcher = ImageFetcher(store, blobs, peers, self._registries)
+        self.catalogue = Catalogue(store, blobs, peers, self.fetcher, self._registries)
 
     def routes(self) -> list[web.RouteDef]:
-        return self._routes.routes()
+        return [
+            *RegistryRoutes(self.catalogue, self._registries).routes(),
+            *ImageRoutes(self._store, self.catalogue).routes(),
+            commit_route(self._store, self.catalogue, self._owners),
+        ]
 
     async def run(self) -> None:
-        await asyncio.Future()
+        await first_of(self._collector.run(), scrub(self._store, self._blobs, self.fetcher))

@@ -7,11 +7,22 @@ import hashlib
 import os
 import re
 import shutil
+import sys
 import tempfile
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterable,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterator,
+    Mapping,
+)
+from contextvars import ContextVar
 from pathlib import Path
 
-from swarm.errors import HostError, IgniteError, InvalidInput
+from swarm.errors import UNCERTAIN, HostError, IgniteError, InvalidInput
 from swarm.host.files import sync_directory
 from swarm.images import Blob
 from swarm.tasks import uninterrupted
@@ -20,7 +31,10 @@ _DIGEST = re.compile(r"sha256:([0-9a-f]{64})")
 _WRITE_BYTES = 1 << 20
 _READ_BYTES = 512 << 10
 
+_UNCERTAIN_HOLD_SECONDS = 60
+
 _Fingerprint = tuple[int, int, int, int]
+_open_holds: ContextVar[tuple[set[str], ...]] = ContextVar("holds", default=())
 
 
 class DamagedBlob(IgniteError):
@@ -33,6 +47,9 @@ class BlobStore:
         self._blobs = root / "sha256"
         self._unfinished = root / "unfinished"
         self._verified: dict[str, _Fingerprint] = {}
+        self._holds: dict[object, set[str]] = {}
+        self._sweeping = asyncio.Lock()
+        self.may_hold_garbage = True
         with disk_errors(root):
             for directory in (root, self._blobs, self._unfinished):
                 directory.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -49,20 +66,39 @@ class BlobStore:
         return self.path(digest).is_file()
 
     async def receive(self, blob: Blob, chunks: AsyncIterable[bytes]) -> None:
-        self.path(blob.digest)
         async with self.workspace() as workspace:
-            draft = workspace / "blob"
-            received = await _write_stream(draft, chunks, limit=blob.size)
-            if received is None:
-                raise DamagedBlob(
-                    f"{blob.digest} arrived with more than its {blob.size} bytes; fetch it again"
-                )
-            if received != blob:
-                raise DamagedBlob(
-                    f"{blob.digest} ({blob.size} bytes) arrived as {received.digest} "
-                    f"({received.size} bytes); fetch it again"
-                )
-            await self.adopt({blob.digest: draft})
+            await self.adopt({blob.digest: await self.stage(workspace, blob, chunks)})
+
+    async def stage(self, workspace: Path, blob: Blob, chunks: AsyncIterable[bytes]) -> Path:
+        """Writes and checks a file for `adopt`."""
+        draft = workspace / self.path(blob.digest).name
+        received = await _write_stream(draft, chunks, limit=blob.size)
+        if received is None:
+            raise DamagedBlob(f"{blob.digest} arrived with more than its {blob.size} bytes; fetch it again")
+        if received != blob:
+            raise DamagedBlob(
+                f"{blob.digest} ({blob.size} bytes) arrived as {received.digest} "
+                f"({received.size} bytes); fetch it again"
+            )
+        return draft
+
+    async def add(self, chunks: AsyncIterable[bytes]) -> Blob:
+        """Stores bytes that were made on this node. The caller bounds them."""
+        async with self.workspace() as workspace:
+            blob = await _write_stream(workspace / "blob", chunks, limit=sys.maxsize)
+            assert blob is not None
+            await self.adopt({blob.digest: workspace / "blob"})
+        return blob
+
+    async def add_document(self, content: bytes) -> Blob:
+        async def whole() -> AsyncIterator[bytes]:
+            yield content
+
+        return await self.add(whole())
+
+    async def document(self, digest: str) -> bytes:
+        with disk_errors(self._blobs):
+            return await asyncio.to_thread(self.path(digest).read_bytes)
 
     async def read(self, digest: str) -> AsyncGenerator[bytes, None]:
         descriptor = os.open(self.path(digest), os.O_RDONLY)
@@ -72,12 +108,62 @@ class BlobStore:
         finally:
             os.close(descriptor)
 
-    async def verify(self, blob: Blob) -> bool:
-        """Whether the blob is here and intact. A damaged one is deleted, so that it is fetched again."""
-        return await asyncio.to_thread(self._verify, blob)
+    async def verify(self, blob: Blob, *, afresh: bool = False) -> bool:
+        """Whether the blob is here and intact. A damaged one is deleted, so that it is fetched again.
 
-    async def remove(self, digests: Iterable[str]) -> None:
-        await asyncio.to_thread(self._remove, list(digests))
+        A file is hashed once, and after that only if it has changed or the caller asks for it `afresh`.
+        """
+        await self._touch([blob.digest])
+        return await asyncio.to_thread(self._verify, blob, afresh)
+
+    @contextlib.contextmanager
+    def holding(self) -> Iterator[None]:
+        """Until the block ends, no sweep takes a blob that was stored or verified in it, or in its tasks."""
+        key, linger = object(), 0
+        token = _open_holds.set((*_open_holds.get(), self._holds.setdefault(key, set())))
+        try:
+            yield
+        except IgniteError as error:
+            if UNCERTAIN in str(error):  # the image may yet enter the log
+                linger = _UNCERTAIN_HOLD_SECONDS
+            raise
+        finally:
+            _open_holds.reset(token)
+            asyncio.get_running_loop().call_later(linger, self._release, key)
+
+    def _release(self, key: object) -> None:
+        self.may_hold_garbage |= bool(self._holds.pop(key))
+
+    async def _touch(self, digests: Collection[str]) -> None:
+        for hold in _open_holds.get():
+            hold.update(digests)
+        async with self._sweeping:  # one that is under way has chosen already, so look only after it
+            pass
+
+    async def sweep(self, needed: Callable[[], Awaitable[set[str]]], spare_before: float = 0) -> int:
+        """Deletes the blobs that are neither held nor needed, and counts them."""
+        async with self._sweeping:
+            self.may_hold_garbage = False
+            # Holds first: one ends only when its image is in the state, so one of the two has each blob.
+            kept = set().union(*self._holds.values())
+            try:
+                kept |= await needed()
+                return await uninterrupted(asyncio.to_thread(self._sweep, kept, spare_before))
+            except BaseException:
+                self.may_hold_garbage = True
+                raise
+
+    def _sweep(self, kept: set[str], spare_before: float) -> int:
+        with disk_errors(self._blobs):
+            found = ((f"sha256:{path.name}", path) for path in self._blobs.iterdir())
+            garbage = [
+                digest
+                for digest, path in found
+                if digest not in kept and _DIGEST.fullmatch(digest) and path.stat().st_mtime >= spare_before
+            ]
+        if garbage:
+            self._remove(garbage)
+        return len(garbage)
 
     async def remove_unfinished(self) -> None:
         """Clears what a crash left. Call it before anything is received or loaded."""
@@ -95,7 +181,11 @@ class BlobStore:
 
     async def adopt(self, files: Mapping[str, Path]) -> None:
         """Moves files from a workspace into the store. The caller has hashed each to its digest."""
-        await uninterrupted(asyncio.to_thread(self._adopt, files))
+        await self._touch(files)
+        try:
+            await uninterrupted(asyncio.to_thread(self._adopt, files))
+        finally:
+            self.may_hold_garbage = True
 
     def _adopt(self, files: Mapping[str, Path]) -> None:
         with disk_errors(self._blobs):
@@ -110,12 +200,12 @@ class BlobStore:
                     self._verified[digest] = _fingerprint(draft.replace(self.path(digest)).stat())
             sync_directory(self._blobs)
 
-    def _verify(self, blob: Blob) -> bool:
+    def _verify(self, blob: Blob, afresh: bool = False) -> bool:
         path = self.path(blob.digest)
         with disk_errors(self._blobs):
             try:
                 status = path.stat()
-                if self._verified.get(blob.digest) != _fingerprint(status):
+                if afresh or self._verified.get(blob.digest) != _fingerprint(status):
                     if not _has_digest(path, blob.digest):
                         if path.stat().st_ino == status.st_ino:  # else a good copy has just replaced it
                             self._remove([blob.digest])
@@ -175,6 +265,10 @@ async def _write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) ->
             pending = bytearray()
     await asyncio.to_thread(append, pending)
     return Blob(f"sha256:{hasher.hexdigest()}", size)
+
+
+def hash_bytes(content: bytes) -> Blob:
+    return Blob(f"sha256:{hashlib.sha256(content).hexdigest()}", len(content))
 
 
 def hash_file(path: Path) -> Blob:

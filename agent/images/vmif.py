@@ -3,6 +3,9 @@
 import cbor2
 import msgspec
 
+from agent.images import oci
+from agent.images.store import hash_bytes
+from swarm.errors import HostError
 from swarm.images import Blob
 
 FORMAT = 1
@@ -12,6 +15,10 @@ class SourceBlob(msgspec.Struct, frozen=True):
     media_type: str
     digest: str
     size: int
+
+    @property
+    def descriptor(self) -> oci.Descriptor:
+        return oci.Descriptor(self.media_type, self.digest, self.size)
 
 
 class Source(msgspec.Struct, frozen=True):
@@ -31,3 +38,17 @@ class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
 
     def encode(self) -> bytes:
         return cbor2.dumps(msgspec.to_builtins(self, builtin_types=(bytes,)), canonical=True)
+
+    @classmethod
+    def decode(cls, content: bytes) -> "Manifest":
+        try:
+            return msgspec.convert(cbor2.loads(content), cls, builtin_types=(bytes,))
+        except (cbor2.CBORDecodeError, msgspec.ValidationError):
+            raise HostError("an image's manifest was written by a newer release; upgrade this node") from None
+
+    @property
+    def source_blobs(self) -> list[Blob]:
+        """All of the OCI image: its manifest, its config and its layers."""
+        config = hash_bytes(self.config)
+        layers = (layer.descriptor.blob for layer in self.source.layers)
+        return list(dict.fromkeys([self.source.manifest.descriptor.blob, config, *layers]))

@@ -7,8 +7,10 @@ import click
 from cli.client import agent, segment
 from cli.commands.inspect import print_records
 from cli.commands.registry import pull, push
+from cli.completion import complete_images, complete_vms
 from cli.downloads import download
-from cli.output import age, complain, json_option, print_json, print_listing, quiet_option, short_id, size
+from cli.groups import Group
+from cli.output import age, for_each, json_option, print_json, print_listing, quiet_option, short_id, size
 from cli.streams import upload
 from swarm.api.images import (
     CommitRequest,
@@ -18,10 +20,12 @@ from swarm.api.images import (
     SaveRequest,
     TagRequest,
 )
-from swarm.errors import IgniteError, InvalidInput
+from swarm.errors import InvalidInput
 from swarm.references import is_digest
 
-_images_argument = click.argument("names", nargs=-1, required=True, metavar="IMAGE...")
+_images_argument = click.argument(
+    "names", nargs=-1, required=True, metavar="IMAGE...", shell_complete=complete_images
+)
 
 
 @click.command()
@@ -78,7 +82,7 @@ def save(path: Path | None, names: tuple[str, ...]) -> None:
 
 
 @click.command()
-@click.argument("source")
+@click.argument("source", shell_complete=complete_images)
 @click.argument("target")
 def tag(source: str, target: str) -> None:
     """Give an image one more name.
@@ -105,16 +109,13 @@ def rmi(force: bool, names: tuple[str, ...]) -> None:
     \b
     ign rmi app:1.3
     """
-    client, failed = agent(), False
-    for name in names:
-        try:
-            with client.request("DELETE", f"/images/{segment(name)}?force={force:d}") as response:
-                _print_removed(response.json(RemovedImages))
-        except IgniteError as error:
-            complain(str(error))
-            failed = True
-    if failed:
-        raise click.exceptions.Exit(1)
+    client = agent()
+
+    def remove(name: str) -> None:
+        with client.request("DELETE", f"/images/{segment(name)}?force={force:d}") as response:
+            _print_removed(response.json(RemovedImages))
+
+    for_each(names, remove, echo=False, missing_ok=force)
 
 
 @click.command()
@@ -124,7 +125,7 @@ def rmi(force: bool, names: tuple[str, ...]) -> None:
     "-c", "--change", "changes", multiple=True, help="Apply a Dockerfile instruction, such as CMD or ENV."
 )
 @click.option("-p", "--pause/--no-pause", default=True, help="Pause the workload meanwhile [default: pause].")
-@click.argument("vm")
+@click.argument("vm", shell_complete=complete_vms)
 @click.argument("name", default="")
 def commit(vm: str, **request: Any) -> None:
     """Make an image from a VM's files, without its volumes.
@@ -135,7 +136,7 @@ def commit(vm: str, **request: Any) -> None:
     print(agent().post(f"/vms/{segment(vm)}/commit", CommitRequest(**request), ImageView, timeout=None).id)
 
 
-@click.group()
+@click.group(cls=Group)
 def image() -> None:
     """Manage images."""
 

@@ -3,6 +3,7 @@ import sys
 import click
 
 from cli.client import agent
+from cli.completion import complete_images
 from cli.credentials import DockerConfig
 from cli.output import complain, json_option, print_json
 from cli.transfers import pull_image, push_image
@@ -49,7 +50,7 @@ def pull(platform: str, quiet: bool, as_json: bool, name: str) -> None:
 @click.command()
 @_quiet_option
 @json_option
-@click.argument("name")
+@click.argument("name", shell_complete=complete_images)
 def push(quiet: bool, as_json: bool, name: str) -> None:
     """Send an image to the registry that its name gives.
 

@@ -98,7 +98,7 @@ async def test_an_upload_that_is_abandoned_leaves_nothing(backup, store, tmp_pat
     reader.feed_data(backup[:-1])
 
     async def read(size):
-        if store.has(BLOBS[0].digest):
+        if files(tmp_path):
             is_stalled.set()
         return await reader.readexactly(size)
 

@@ -7,7 +7,7 @@ import pytest
 
 from agent.images import store as store_module
 from agent.images.store import BlobStore, DamagedBlob
-from swarm.errors import HostError, InvalidInput
+from swarm.errors import UNCERTAIN, HostError, InvalidInput, Unavailable
 from swarm.images import Blob
 from tests.unit.images.archives import chunked, digest
 
@@ -15,12 +15,16 @@ DATA = bytes(range(256)) * 10_000
 BLOB = Blob(digest(DATA), len(DATA))
 
 
+async def nothing():
+    return set()
+
+
 async def test_a_blob_can_be_received_twice_at_once_and_removed(store, stored_files):
     assert not store.has(BLOB.digest) and not await store.verify(BLOB)
     await asyncio.gather(store.receive(BLOB, chunked(DATA)), store.receive(BLOB, chunked(DATA)))
     assert store.has(BLOB.digest) and await store.verify(BLOB)
     assert store.path(BLOB.digest).read_bytes() == DATA
-    await store.remove([BLOB.digest, digest(b"never stored")])
+    assert await store.sweep(nothing) == 1
     assert stored_files() == []
 
 
@@ -110,3 +114,55 @@ async def test_a_restart_clears_unfinished_work_only(store, stored_files, tmp_pa
         (workspace / "half").write_bytes(b"x")
         await BlobStore(tmp_path / "store").remove_unfinished()
         assert stored_files() == [store.path(BLOB.digest).name]
+
+
+async def test_damage_that_leaves_no_trace_in_the_inode_is_found_afresh(store, monkeypatch):
+    monkeypatch.setattr(store_module, "_fingerprint", lambda status: status.st_ino)
+    await store.receive(BLOB, chunked(DATA))
+    damage(store.path(BLOB.digest))
+    assert await store.verify(BLOB)
+    assert not await store.verify(BLOB, afresh=True)
+
+
+async def test_a_sweep_spares_what_is_needed_held_or_older_than_a_limit(store):
+    needed, verified, old, garbage = [await store.add_document(bytes([n])) for n in range(4)]
+    os.utime(store.path(old.digest), (1, 1))
+
+    async def needs():
+        return {needed.digest}
+
+    with store.holding():
+        with store.holding():
+            await asyncio.create_task(store.receive(BLOB, chunked(DATA)))
+        assert await store.verify(verified)
+        assert await store.sweep(needs, spare_before=2) == 1
+        assert not store.has(garbage.digest) and not store.may_hold_garbage
+    await asyncio.sleep(0.001)
+    assert store.may_hold_garbage
+    assert await store.sweep(needs) == 3
+    assert store.has(needed.digest)
+
+
+async def test_a_blob_that_a_sweep_has_chosen_is_not_reported_as_present(store):
+    await store.receive(BLOB, chunked(DATA))
+    has_begun, may_go_on = asyncio.Event(), asyncio.Event()
+
+    async def slowly_nothing():
+        has_begun.set()
+        await may_go_on.wait()
+        return set()
+
+    sweeping = asyncio.create_task(store.sweep(slowly_nothing))
+    await has_begun.wait()
+    verifying = asyncio.create_task(store.verify(BLOB))
+    await asyncio.wait([verifying], timeout=0.05)
+    may_go_on.set()
+    assert (await sweeping, await verifying) == (1, False)
+
+
+async def test_blobs_stay_held_while_their_image_may_still_enter_the_log(store):
+    with pytest.raises(Unavailable), store.holding():
+        await store.receive(BLOB, chunked(DATA))
+        raise Unavailable(f"no quorum ({UNCERTAIN})")
+    await asyncio.sleep(0.001)
+    assert await store.sweep(nothing) == 0

@@ -1,0 +1,33 @@
+"""The route that makes an image from a VM."""
+
+import contextlib
+
+from aiohttp import web
+
+from agent.api.changes import read_changes
+from agent.api.exchange import parse, reply
+from agent.api.images import image_views, new_tag
+from agent.images.catalogue import Catalogue
+from agent.images.commit import record_commit
+from agent.peers.owners import Owners
+from swarm.api.images import CommitRequest
+from swarm.lookup import find_vm
+from swarm.store import Store
+
+
+def commit_route(store: Store, catalogue: Catalogue, owners: Owners) -> web.RouteDef:
+    async def commit(request: web.Request) -> web.Response:
+        body = await parse(request, CommitRequest)
+        names = (new_tag(body.name),) if body.name else ()
+        await store.refresh()
+        vm = find_vm(store.state, request.match_info["vm"])
+        base = store.state.images[vm.spec.image_digest]
+        # A wrong change is refused before the VM is paused.
+        record_commit({"config": {"Env": base.image.config.env}}, vm.spec, body)
+        async with contextlib.aclosing(read_changes(store, owners, vm, pause=body.pause)) as changes:
+            image = await catalogue.derive(
+                base, [changes], lambda config: record_commit(config, vm.spec, body), names
+            )
+        return reply(request, image_views(image, names)[0], 201)
+
+    return web.post("/vms/{vm}/commit", commit)

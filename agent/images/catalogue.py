@@ -1,0 +1,168 @@
+"""The ways into and out of the swarm's catalogue of images. An image that it has is not converted again."""
+
+import asyncio
+import contextlib
+import logging
+import re
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Sequence
+
+from msgspec.structs import replace
+
+from agent.images import limits
+from agent.images.compose import Document, as_oci_image, extend, store_layer
+from agent.images.load import KnownImage, LoadedImage, convert_stored, load_archive, time_limit
+from agent.images.oci import Descriptor
+from agent.images.peers import ImageFetcher
+from agent.images.registry.access import Registries
+from agent.images.saving import SavedImage, write_archive
+from agent.images.store import BlobStore
+from agent.images.transfers import Report, download, resolve, upload
+from agent.images.turns import AwaitTurn
+from agent.peers.client import Peers
+from agent.peers.messages import Done
+from swarm.api.images import PLATFORM, PullRequest, PushRequest, Step, Transferred
+from swarm.commands.images import AddImage, TagImage
+from swarm.errors import IgniteError, InvalidInput, NotFound
+from swarm.images import Image
+from swarm.records import StoredImage
+from swarm.references import is_tag, locate, normalize_reference, split_reference
+from swarm.store import Store
+from swarm.tasks import uninterrupted
+
+log = logging.getLogger(__name__)
+
+
+class Catalogue:
+    def __init__(
+        self, store: Store, blobs: BlobStore, peers: Peers, fetcher: ImageFetcher, registries: Registries
+    ) -> None:
+        self._store = store
+        self._blobs = blobs
+        self._peers = peers
+        self._fetcher = fetcher
+        self._registries = registries
+        self._converters = asyncio.Semaphore(limits.CONVERSIONS_AT_ONCE)
+
+    @contextlib.asynccontextmanager
+    async def _adding(self, work: str) -> AsyncIterator[None]:
+        await self._store.refresh()  # without quorum, fail before the work and not after it
+        with self._blobs.holding():
+            async with time_limit(work):
+                yield
+
+    async def load(self, archive: AsyncIterable[bytes]) -> list[LoadedImage]:
+        async with self._adding("the load"):
+            async with self._converters:
+                known_ids = {stored.image.id for stored in self._store.state.images.values()}
+                found = await load_archive(self._blobs, archive, known_ids)
+            images = [each if isinstance(each, LoadedImage) else await self._reuse(each) for each in found]
+            for loaded in images:
+                await self._add(loaded.image, loaded.names)
+        return images
+
+    async def _reuse(self, known: KnownImage) -> LoadedImage:
+        image = await self._intact(known.id) or await self._convert(known.manifest)
+        return LoadedImage(replace(image, config=known.config), known.names)  # an older release read less
+
+    async def pull(self, request: PullRequest, report: Report) -> Transferred:
+        name = normalize_reference(request.name)
+        location, variant = locate(name), _variant_of(request.platform)
+        async with (
+            self._adding("the pull"),
+            self._registries.repository(location, request.credentials) as repository,
+        ):
+            remote = await resolve(repository, location.version, variant)
+            await report(Step(location.version, f"Pulling from {location.path}"))
+            names = tuple(dict.fromkeys((name, f"{split_reference(name)[0]}@{remote.digest}")))
+            image_id = remote.manifest.config.digest
+            async with self._turn(image_id):
+                image = await self._intact(image_id)
+                if image is None:
+                    await download(repository, remote, self._blobs, report)
+                    await report(Step("image", "Converting"))
+                    image = await self._convert(remote.descriptor)
+                    await report(Step("image", "Converted"))
+                elif all(self._store.state.tags.get(each) == image.digest for each in names):
+                    return Transferred(name, image_id, remote.digest, "up_to_date")
+                await self._add(image, names)
+        log.info("pulled %s", name)
+        return Transferred(name, image_id, remote.digest, "pulled")
+
+    async def derive(
+        self,
+        base: StoredImage,
+        tars: Iterable[AsyncIterable[bytes]],
+        edit: Callable[[Document], None],
+        names: tuple[str, ...],
+    ) -> Image:
+        """A new image: `base` with these uncompressed layers on top, and its config changed by `edit`."""
+        async with self._adding("making the image"):
+            layers = [await store_layer(self._blobs, tar) for tar in tars]
+            source, _ = await as_oci_image(self._blobs, self._fetcher, base)
+            image = await self._convert(await extend(self._blobs, source, layers, edit))
+            await self._add(image, names)
+        return image
+
+    async def push(self, request: PushRequest, report: Report) -> Transferred:
+        name = normalize_reference(request.name)
+        if not is_tag(name):
+            raise InvalidInput("a push needs a tag, not a digest; give the image one with `ign tag`")
+        location = locate(name)
+        async with self._adding("the push"):
+            state = self._store.state
+            if name not in state.tags:
+                raise NotFound(f"no such image: {name!r}; `ign tag IMAGE {name}` gives one that name")
+            stored = state.images[state.tags[name]]
+            async with self._registries.repository(location, request.credentials, "pull,push") as repository:
+                source, is_original = await as_oci_image(self._blobs, self._fetcher, stored)
+                await upload(repository, source, location.version, self._blobs, report)
+        if is_original:
+            pinned = f"{split_reference(name)[0]}@{source.digest}"
+            with contextlib.suppress(NotFound):
+                await self._store.write(TagImage(digest=stored.image.digest, names=(pinned,)))
+        return Transferred(name, stored.image.id, source.digest, "pushed")
+
+    @contextlib.asynccontextmanager
+    async def archive(
+        self, images: Iterable[tuple[StoredImage, Sequence[str]]]
+    ) -> AsyncIterator[AsyncIterator[bytes]]:
+        """Gathers all blobs on entry, so that little can fail once the first byte has gone out."""
+        with self._blobs.holding():
+            saved = [
+                SavedImage((await as_oci_image(self._blobs, self._fetcher, stored))[0], names)
+                for stored, names in images
+            ]
+            yield write_archive(self._blobs, saved)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, image_id: str) -> AsyncIterator[None]:
+        with contextlib.ExitStack() as turn:
+            try:
+                leader = self._store.raft.status.leader or self._store.node_id
+                await turn.enter_context(await self._peers.call(leader, AwaitTurn(image_id))).expect(Done)
+            except IgniteError as error:
+                log.warning("converting %s out of turn: %s", image_id[:19], error)
+            await self._store.refresh()
+            yield
+
+    async def _intact(self, image_id: str) -> Image | None:
+        """The id is the digest of the config, which holds the digests of all layers."""
+        for stored in [stored for stored in self._store.state.images.values() if stored.image.id == image_id]:
+            if await self._fetcher.obtain(stored):
+                return stored.image
+        return None
+
+    async def _convert(self, manifest: Descriptor) -> Image:
+        async with self._converters:
+            return await convert_stored(self._blobs, manifest)
+
+    async def _add(self, image: Image, names: tuple[str, ...]) -> None:
+        # The blobs stay held until the log has answered.
+        await uninterrupted(self._store.write(AddImage(image=image, names=names, origin=self._store.node_id)))
+
+
+def _variant_of(platform: str) -> str:
+    match = re.fullmatch(r"(?:linux/)?(?:amd64|x86_64)(?:/(v[1-4]))?", platform)
+    if match is None:
+        raise InvalidInput(f"Ignite cannot run {platform[:100]!r}; ask for {PLATFORM}, or a variant of it")
+    return match[1] or ""

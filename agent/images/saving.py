@@ -1,0 +1,77 @@
+"""Writes images as Docker 25 and later do: an OCI layout, with the older manifest.json beside it."""
+
+import tarfile
+from collections.abc import AsyncIterator, Iterable, Sequence
+from typing import NamedTuple
+
+import msgspec
+
+from agent.images import oci
+from agent.images.load import read_manifest
+from agent.images.store import BlobStore
+from swarm.images import Blob
+from swarm.references import is_tag, locate
+
+
+class SavedImage(NamedTuple):
+    manifest: oci.Descriptor
+    names: Sequence[str]
+
+
+async def write_archive(store: BlobStore, images: Iterable[SavedImage]) -> AsyncIterator[bytes]:
+    entries: list[oci.Descriptor] = []
+    listing: list[oci.SavedImage] = []
+    blobs: list[Blob] = []
+    for descriptor, names in images:
+        manifest = await read_manifest(store, descriptor)
+        blob = descriptor.blob
+        if manifest.media_type != oci.MANIFEST:
+            blob = await store.add_document(msgspec.json.encode(manifest.in_oci_types()))
+        blobs += [blob, *manifest.blobs]
+        labelled: list[dict[str, str] | None] = [*map(_annotations, names)] if names else [None]
+        entries += [oci.Descriptor(oci.MANIFEST, blob.digest, blob.size, None, each) for each in labelled]
+        layers = [_member_name(layer.blob) for layer in manifest.layers or ()]
+        listing.append(oci.SavedImage(_member_name(manifest.config.blob), [*filter(is_tag, names)], layers))
+
+    documents = {
+        "oci-layout": {"imageLayoutVersion": "1.0.0"},
+        "index.json": {"schemaVersion": 2, "mediaType": oci.INDEX, "manifests": entries},
+        "manifest.json": listing,
+    }
+    for name, document in documents.items():
+        content = msgspec.json.encode(document)
+        yield _header(name, len(content)) + content + _padding(len(content))
+    yield _header("blobs", None) + _header("blobs/sha256", None)
+    for blob in dict.fromkeys(blobs):
+        yield _header(_member_name(blob), blob.size)
+        async for part in store.read(blob.digest):
+            yield part
+        yield _padding(blob.size)
+    yield bytes(2 * tarfile.BLOCKSIZE)
+
+
+def _annotations(name: str) -> dict[str, str]:
+    registry, path, version = locate(name)
+    if not is_tag(name):
+        return {"io.containerd.image.name": f"{registry}/{path}@{version}"}
+    return {
+        "io.containerd.image.name": f"{registry}/{path}:{version}",
+        "org.opencontainers.image.ref.name": version,
+    }
+
+
+def _member_name(blob: Blob) -> str:
+    return "blobs/" + blob.digest.replace(":", "/")
+
+
+def _header(name: str, size: int | None) -> bytes:
+    """Of a file, or without a size, of a directory."""
+    header = tarfile.TarInfo(name)
+    header.size = size or 0
+    if size is None:
+        header.type, header.mode = tarfile.DIRTYPE, 0o755
+    return header.tobuf()
+
+
+def _padding(size: int) -> bytes:
+    return bytes(-size % tarfile.BLOCKSIZE)

@@ -17,7 +17,8 @@ from qemu.qmp import QMPClient
 from agent.config import Config
 from agent.guest import BootContract, Guest, Interface, ProcessSpec, create_disk, prepare_kernel
 from agent.qemu import Machine, MachineSpec, Nic, detect_vmm
-from agent.qemu.process import MONITOR_SOCKET, set_niceness
+from agent.qemu.descriptors import MONITOR_SOCKET
+from agent.qemu.process import set_niceness
 from bench.lab import Lab
 from bench.programs import PATIENCE, BenchFailed
 from swarm.overlay.plan import guest_mtu

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import fcntl
+import math
 import shutil
 import time
 from collections.abc import AsyncIterator
@@ -43,10 +44,17 @@ async def locked(directory: Path) -> AsyncIterator[None]:
         raise HostError(f"cannot use {error.filename or directory}: {error.strerror}") from None
 
 
-def keep_newest(directory: Path, count: int) -> None:
-    """Removes all but the most recently touched entries. The caller holds the lock."""
-    entries = [entry for entry in directory.iterdir() if entry.name != ".lock"]
-    for entry in sorted(entries, key=lambda entry: entry.stat().st_mtime_ns)[:-count]:
+def keep_newest(directory: Path, count: int, max_bytes: float = math.inf) -> None:
+    """Removes all but the most recently touched entries, of which the first always stays.
+
+    The caller holds the lock. Only files count towards `max_bytes`.
+    """
+    entries = [(entry.stat(), entry) for entry in directory.iterdir() if entry.name != ".lock"]
+    used = 0
+    for place, (status, entry) in enumerate(sorted(entries, key=lambda pair: -pair[0].st_mtime_ns)):
+        used += status.st_blocks * 512
+        if place == 0 or (place < count and used <= max_bytes):
+            continue
         if entry.is_dir():
             shutil.rmtree(entry)
         else:

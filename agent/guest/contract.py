@@ -4,10 +4,12 @@ import os
 import time
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
+from pathlib import PurePosixPath
+from typing import Literal
 
 import msgspec
 
-from agent.guest.processes import ProcessSpec, process_fields
+from agent.guest.processes import ProcessSpec, c_string, process_fields
 from agent.guest.wire import Field, Tag, encode_fields
 from swarm.errors import InvalidInput
 
@@ -25,20 +27,45 @@ class Interface(msgspec.Struct, frozen=True):
     mtu: int
     gateway: str | None = None
     on_link: Sequence[str] = ()
+    card: int | None = None  # by default, its place in the list
+
+
+class GuestMount(msgspec.Struct, frozen=True):
+    """`source` is a disk's serial, a share's tag, or the name of a `HeldFile`."""
+
+    type: Literal["volume", "bind", "tmpfs", "file"]
+    target: str
+    source: str = ""
+    read_only: bool = False
+    seed: bool = False
+    size_mib: int = 0
+    mode: int = 0o1777  # of a tmpfs
+
+
+class HeldFile(msgspec.Struct, frozen=True):
+    """It is sent ahead of the contract, and exists only in the guest's memory."""
+
+    name: str
+    content: bytes
+    uid: int
+    gid: int
+    mode: int
 
 
 class BootContract(msgspec.Struct, frozen=True):
-    """`interfaces` are in the order of the machine's NICs."""
+    """The first interface has the default route. With no `process`, the guest only mounts its files."""
 
     hostname: str
-    process: ProcessSpec
+    process: ProcessSpec | None
     interfaces: Sequence[Interface] = ()
     nameserver: str | None = None
+    mounts: Sequence[GuestMount] = ()
 
 
-def _interface_field(interface: Interface) -> Field:
+def _interface_field(place: int, interface: Interface) -> Field:
     address = IPv4Interface(interface.address)
     fields: list[Field] = [
+        (Tag.CARD, place if interface.card is None else interface.card),
         (Tag.MAC, bytes.fromhex(interface.mac.replace(":", ""))),
         (Tag.MTU, interface.mtu),
         (Tag.ADDRESS, int(address.ip)),
@@ -52,19 +79,52 @@ def _interface_field(interface: Interface) -> Field:
     return Tag.INTERFACE, encode_fields(fields)
 
 
-def _file_fields(contract: BootContract) -> list[Field]:
+def _mount_field(mount: GuestMount) -> Field:
+    fields: list[Field] = [
+        (Tag.TYPE, mount.type.encode()),
+        (Tag.PATH, c_string("a mount's target", mount.target)),
+        (Tag.SOURCE, mount.source.encode()),
+        (Tag.READ_ONLY, mount.read_only),
+        (Tag.SEED, mount.seed),
+        (Tag.SIZE, mount.size_mib),
+        (Tag.MODE, mount.mode),
+    ]
+    return Tag.MOUNT, encode_fields(fields)
+
+
+def _file_field(path: str, content: str) -> Field:
+    return Tag.FILE, encode_fields([(Tag.PATH, path.encode()), (Tag.DATA, content.encode())])
+
+
+def _network_fields(contract: BootContract, mounted: Sequence[GuestMount]) -> list[Field]:
     addresses = [str(IPv4Interface(interface.address).ip) for interface in contract.interfaces]
     own_hosts = "".join(f"{address}\t{contract.hostname}\n" for address in addresses or ["127.0.1.1"])
     resolver = f"nameserver {contract.nameserver}\noptions ndots:0\n" if contract.nameserver else ""
-    files = {
-        b"/etc/hostname": f"{contract.hostname}\n",
-        b"/etc/hosts": _LOOPBACK_HOSTS + own_hosts,
-        b"/etc/resolv.conf": resolver,
-    }
+    files = {"/etc/hosts": _LOOPBACK_HOSTS + own_hosts, "/etc/resolv.conf": resolver}
     return [
-        (Tag.FILE, encode_fields([(Tag.PATH, path), (Tag.DATA, content.encode())]))
-        for path, content in files.items()
+        *(_interface_field(*numbered) for numbered in enumerate(contract.interfaces)),
+        *(
+            _file_field(path, content)
+            for path, content in files.items()
+            if not any(PurePosixPath(path).is_relative_to(mount.target) for mount in mounted)
+        ),
     ]
+
+
+def rewiring_fields(contract: BootContract) -> list[Field]:
+    """For a guest that has its contract. A file that the user has mounted over is not ours to change."""
+    return _network_fields(contract, contract.mounts)
+
+
+def held_file_fields(file: HeldFile) -> list[Field]:
+    fields: list[Field] = [
+        (Tag.SOURCE, file.name.encode()),
+        (Tag.DATA, file.content),
+        (Tag.OWNER, file.uid),
+        (Tag.GROUP, file.gid),
+        (Tag.MODE, file.mode),
+    ]
+    return [(Tag.FILE, encode_fields(fields))]
 
 
 def contract_fields(contract: BootContract) -> list[Field]:
@@ -73,12 +133,14 @@ def contract_fields(contract: BootContract) -> list[Field]:
         raise InvalidInput(
             f"the host name {name[:80]!r} is not 1 to {_MAX_HOSTNAME} visible ASCII characters"
         )
+    parents_first = sorted(contract.mounts, key=lambda mount: len(PurePosixPath(mount.target).parts))
     return [
         (Tag.VERSION, CONTRACT_VERSION),
         (Tag.TIME, time.time_ns()),
         (Tag.ENTROPY, os.urandom(64)),
         (Tag.HOSTNAME, name.encode()),
-        *map(_interface_field, contract.interfaces),
-        *_file_fields(contract),
-        *process_fields(contract.process),
+        _file_field("/etc/hostname", f"{name}\n"),
+        *_network_fields(contract, mounted=()),
+        *map(_mount_field, parents_first),
+        *(process_fields(contract.process) if contract.process else [(Tag.IDLE, 1)]),
     ]

@@ -12,7 +12,7 @@ from swarm.errors import HostError, InvalidInput
 from swarm.host.files import sync_directory
 from swarm.host.tools import run_tool
 
-_MIN_SIZE_MIB, _MAX_SIZE_MIB = 16, 4 << 20
+_MIN_SIZE_MIB, MAX_SIZE_MIB = 16, 4 << 20
 _KEPT_TEMPLATES = 16
 _CHUNK = 64 << 10
 # A new sparse file reads as zeros, so nothing needs zeroing. Fewer superblocks make fewer blocks to copy.
@@ -74,10 +74,17 @@ async def _open_template(directory: Path, size_mib: int) -> BinaryIO:
         return template.open("rb")
 
 
+def create_blank_disk(path: Path, size_mib: int) -> None:
+    """Blocks. It is for a migration to fill."""
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as disk:
+        disk.truncate(size_mib << 20)
+    sync_directory(path.parent)
+
+
 async def create_disk(path: Path, size_mib: int, cache: Path) -> None:
     """The disk appears whole or not at all, and replaces any file at `path`."""
-    if not _MIN_SIZE_MIB <= size_mib <= _MAX_SIZE_MIB:
-        raise InvalidInput(f"a disk of {size_mib} MiB is not between {_MIN_SIZE_MIB} and {_MAX_SIZE_MIB} MiB")
+    if not _MIN_SIZE_MIB <= size_mib <= MAX_SIZE_MIB:
+        raise InvalidInput(f"a disk of {size_mib} MiB is not between {_MIN_SIZE_MIB} and {MAX_SIZE_MIB} MiB")
     with await _open_template(cache / "disks", size_mib) as template:
         try:
             await asyncio.to_thread(_copy_sparsely, template, path)

@@ -99,7 +99,8 @@ def _store(files: KernelFiles, kernels: Path) -> GuestKernel:
     directory.mkdir(exist_ok=True)
     for path, content in ((kernel.image, image), (kernel.initramfs, initramfs)):
         if not path.exists() or path.read_bytes() != content:
-            write_atomically(path, content, mode=0o644)
+            write_atomically(path, content)
+        path.chmod(0o644)  # whatever the umask: each VMM reads it as a user of its own
     os.utime(directory)
     keep_newest(kernels, _KEPT_KERNELS)
     return kernel

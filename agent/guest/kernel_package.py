@@ -9,6 +9,7 @@ from pathlib import Path
 
 from agent.guest.cache import locked
 from agent.guest.kernel import PACKAGE_ROOT, find_kernel, module_directory
+from agent.guest.modules import SHARING_MODULE, has_module
 from swarm.errors import HostError
 from swarm.host.files import sync_directory, write_atomically
 from swarm.host.tools import run_tool
@@ -50,15 +51,25 @@ def _keep_needed(unpacked: Path, root: Path) -> str:
     return kernel.release
 
 
+def _complete_release(root: Path) -> str | None:
+    """Earlier releases of Ignite kept fewer modules."""
+    with contextlib.suppress(HostError):
+        release = find_kernel(root).release
+        if (modules := module_directory(root, release)) and has_module(modules, SHARING_MODULE):
+            return release
+    return None
+
+
 async def fetch_kernel(root: Path = PACKAGE_ROOT) -> str:
     """Returns the kernel's release. Does nothing if `root` holds a usable kernel already."""
-    with contextlib.suppress(HostError):
-        return (await asyncio.to_thread(find_kernel, root)).release
+    if release := await asyncio.to_thread(_complete_release, root):
+        return release
     if os.uname().machine != "x86_64":
         raise HostError(f"Ignite runs on x86-64 only, and this machine is {os.uname().machine}")
     async with locked(root):
-        with contextlib.suppress(HostError):  # another process may have held the lock for the same purpose
-            return (await asyncio.to_thread(find_kernel, root)).release
+        # Another process may have held the lock for the same purpose.
+        if release := await asyncio.to_thread(_complete_release, root):
+            return release
         scratch = root / "download"
         await asyncio.to_thread(shutil.rmtree, scratch, ignore_errors=True)
         scratch.mkdir()

@@ -13,7 +13,8 @@ from swarm.errors import HostError
 
 _REQUIRED = ("virtio_mmio", "virtio_console", "virtio_blk", "virtio_net", "squashfs", "ext4", "overlay")
 # Older kernels' ext4 asks for this checksum by name when it mounts, so no dependency lists it.
-_LOADED_IF_PRESENT = ("crc32c_generic",)
+_CHECKSUM = "crc32c_generic"
+SHARING_MODULE = "virtiofs"  # a kernel without it runs every VM that mounts nothing of the host's
 
 _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     ".ko": bytes,
@@ -34,6 +35,11 @@ def read_module(path: Path) -> bytes:
         return _DECOMPRESSORS[path.suffix](path.read_bytes())
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zstandard.ZstdError) as error:
         raise HostError(f"cannot read the kernel module {path}: {error}") from None
+
+
+def has_module(directory: Path, name: str) -> bool:
+    built_in = map(_module_name, (directory / "modules.builtin").read_text().split())
+    return name in built_in or any(directory.rglob(f"{name}.ko*"))
 
 
 def needed_modules(directory: Path) -> list[Path]:
@@ -60,6 +66,6 @@ def needed_modules(directory: Path) -> list[Path]:
             add(_module_name(dependency))
         ordered.append(files[name])
 
-    for name in (*filter(files.__contains__, _LOADED_IF_PRESENT), *_REQUIRED):
+    for name in (*filter(files.__contains__, (_CHECKSUM, SHARING_MODULE)), *_REQUIRED):
         add(name)
     return ordered

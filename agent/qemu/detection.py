@@ -12,6 +12,7 @@ import msgspec
 
 from agent.guest import Guest, GuestKernel
 from agent.guest.cache import keep_newest, locked
+from agent.qemu.confinement import KVM_DEVICE
 from agent.qemu.cpu import query_cpu
 from agent.qemu.machine import Machine
 from agent.qemu.spec import QEMU, MachineSpec, Vmm
@@ -22,7 +23,6 @@ from swarm.host.tools import run_tool
 _OLDEST_QEMU = (7, 2)
 _BOOT_TIMEOUT = 120
 _OPTIONAL_BOOT_TIMEOUT = 10  # a working KVM needs about one second
-_KVM_DEVICE = Path("/dev/kvm")
 _TRIAL_FORMAT = 1
 _KEPT_TRIALS = 16
 
@@ -54,10 +54,10 @@ def _host_cpu() -> tuple[str, int]:
 
 
 def _kvm_access_problem() -> str:
-    if not _KVM_DEVICE.exists():
-        return f"{_KVM_DEVICE} does not exist; enable virtualisation in the firmware or the outer hypervisor"
-    if not os.access(_KVM_DEVICE, os.R_OK | os.W_OK):
-        return f"this user may not open {_KVM_DEVICE}; add it to the group kvm"
+    if not KVM_DEVICE.exists():
+        return f"{KVM_DEVICE} does not exist; enable virtualisation in the firmware or the outer hypervisor"
+    if not os.access(KVM_DEVICE, os.R_OK | os.W_OK):
+        return f"this user may not open {KVM_DEVICE}; add it to the group kvm"
     return ""
 
 

@@ -1,23 +1,21 @@
-"""Copying the writable disk to a migration's destination while the guest writes to it."""
+"""Copying the writable disks to a migration's destination while the guest writes to them."""
 
 import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from agent.qemu.monitor import COMMAND_TIMEOUT, Monitor
-from agent.qemu.relay import Relay
-from agent.qemu.spec import WRITABLE_NODE
+from agent.qemu.relay import Meter, Relay
+from agent.qemu.spec import disk_node
 from swarm.errors import HostError, Unavailable
 
-_JOB = "mirror"
-_TARGET_NODE = "destination"
-_RELAY_SOCKET = "mirror.sock"
+_TARGET = "destination"
 _PROGRESS_INTERVAL = 0.1
 _USUAL_BUFFER, _LARGE_BUFFER = 16 << 20, 256 << 20
 
@@ -29,8 +27,8 @@ class DiskProgress(msgspec.Struct, frozen=True):
     total: int
 
 
-def _write_back(path: str) -> None:
-    with contextlib.suppress(OSError), Path(path).open("rb") as disk:
+def _write_back(path: Path) -> None:
+    with contextlib.suppress(OSError), path.open("rb") as disk:
         os.fdatasync(disk.fileno())
 
 
@@ -38,66 +36,79 @@ class DiskMirror:
     def __init__(self, monitor: Monitor, directory: Path) -> None:
         self._monitor = monitor
         self._directory = directory
-        self._relay: Relay | None = None
+        self._relays: list[Relay] = []
 
-    async def copy(self, connected: socket.socket, bandwidth: int) -> AsyncGenerator[DiskProgress, None]:
-        disk = (await self._nodes())[WRITABLE_NODE]["image"]
-        relay = self._relay = Relay(self._directory / _RELAY_SOCKET, connected, bandwidth)
-        await self._start_job(disk.get("actual-size", 0))
-        events = self._monitor.events
+    async def copy(
+        self, connections: Mapping[Path, socket.socket], bandwidth: int
+    ) -> AsyncGenerator[DiskProgress, None]:
+        nodes, events, meter = await self._nodes(), self._monitor.events, Meter(bandwidth)
+        sizes = {
+            node: nodes[node]["image"].get("actual-size", 0)
+            for node in map(disk_node, range(len(connections)))
+        }
+        events.mirrors = dict.fromkeys(sizes, "copying")
+        # All at once, since the destination hangs up on a connection that stays silent.
+        for (node, size), connected in zip(sizes.items(), connections.values(), strict=True):
+            self._relays.append(Relay(self._directory / f"{node}.sock", connected, meter))
+            await self._start_job(node, size)
         while events.mirror == "copying":
-            yield DiskProgress(relay.sent_bytes, max(relay.sent_bytes, disk.get("actual-size", 0)))
+            yield DiskProgress(meter.sent_bytes, max(meter.sent_bytes, sum(sizes.values())))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_PROGRESS_INTERVAL):
                     await self._monitor.until(lambda: events.mirror != "copying")
         self.check()
-        # QEMU flushes this disk when it pauses the VM. What is written now does not lengthen the pause.
-        await asyncio.to_thread(_write_back, disk["filename"])
-        yield DiskProgress(relay.sent_bytes, relay.sent_bytes)
+        # QEMU flushes the disks when it pauses the VM. What is written now does not lengthen the pause.
+        for path in connections:
+            await asyncio.to_thread(_write_back, path)
+        yield DiskProgress(meter.sent_bytes, meter.sent_bytes)
 
     def check(self) -> None:
         if self._monitor.events.mirror == "failed":
             raise Unavailable(f"the copy of the VM's disk broke off: {self._monitor.events.mirror_error}")
 
     async def finish(self) -> None:
-        """With the VM paused: returns once the destination has every write on its disk.
+        """With the VM paused: returns once the destination has every write on its disks.
 
-        The NBD node stays until an abort or QEMU's end, since removing it would lengthen the pause.
+        The NBD nodes stay until an abort or QEMU's end, since removing them would lengthen the pause.
         """
         self.check()
         # Cancelling a mirror that is in sync completes it, and leaves the VM on its own disk.
-        await self._monitor.execute("block-job-cancel", {"device": _JOB})
+        for job in list(self._monitor.events.mirrors):
+            await self._monitor.execute("block-job-cancel", {"device": job})
         await self._monitor.until(lambda: self._monitor.events.mirror != "in sync")
         self.check()
 
     async def hang_up(self) -> None:
-        relay, self._relay = self._relay, None
-        if relay is not None:
-            await relay.close()
+        relays, self._relays = self._relays, []
+        await asyncio.gather(*(relay.close() for relay in relays))
 
     async def remove(self) -> None:
         """Asks QEMU what is left, since an earlier agent may have started it."""
         async with asyncio.timeout(COMMAND_TIMEOUT):
-            while await self._monitor.execute("query-block-jobs"):
-                with contextlib.suppress(HostError):  # it may be ending by itself
-                    await self._monitor.execute("block-job-cancel", {"device": _JOB, "force": True})
+            while jobs := await self._monitor.execute("query-block-jobs"):
+                for job in jobs:
+                    with contextlib.suppress(HostError):  # it may be ending by itself
+                        await self._monitor.execute(
+                            "block-job-cancel", {"device": job["device"], "force": True}
+                        )
                 await asyncio.sleep(0.005)
-        if _TARGET_NODE in await self._nodes():
-            await self._monitor.execute("blockdev-del", {"node-name": _TARGET_NODE})
+        for node in await self._nodes():
+            if node.startswith(_TARGET):
+                await self._monitor.execute("blockdev-del", {"node-name": node})
 
-    async def _start_job(self, written_bytes: int) -> None:
+    async def _start_job(self, node: str, written_bytes: int) -> None:
         target = {
             "driver": "nbd",
-            "node-name": _TARGET_NODE,
-            "server": {"type": "unix", "path": _RELAY_SOCKET},
-            "export": WRITABLE_NODE,
+            "node-name": f"{_TARGET}-{node}",
+            "server": {"type": "unix", "path": f"{node}.sock"},
+            "export": node,
             "discard": "unmap",  # holes cross as short commands, and stay holes
         }
         await self._monitor.execute("blockdev-add", target)
         job = {
-            "job-id": _JOB,
-            "device": WRITABLE_NODE,
-            "target": _TARGET_NODE,
+            "job-id": node,
+            "device": node,
+            "target": target["node-name"],
             "sync": "full",
             # The guest cannot outrun the copy, and no backlog is left for the pause.
             "copy-mode": "write-blocking",

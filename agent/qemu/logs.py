@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 
 from agent.guest.wire import printable
-from agent.qemu.spec import CONSOLE_LOG
 
+CONSOLE_LOG = "console.log"
 QEMU_LOG = "qemu.log"
 
 _MAX_SIZE = 256 << 10
@@ -53,7 +53,11 @@ def trim(path: Path) -> None:
 
 
 async def keep_trimmed(directory: Path) -> None:
+    paths = [directory / name for name in (CONSOLE_LOG, QEMU_LOG)]
     while True:
-        for name in (CONSOLE_LOG, QEMU_LOG):
-            await asyncio.to_thread(trim, directory / name)
         await asyncio.sleep(_TRIM_INTERVAL)
+        for path in paths:
+            # Looking is cheaper than waking a thread, and a node may have hundreds of idle VMs.
+            with contextlib.suppress(OSError):
+                if path.stat().st_size > _MAX_SIZE:
+                    await asyncio.to_thread(trim, path)

@@ -33,8 +33,17 @@ class MigrationEvents:
     status: str = "none"
     round: int = 0
     paused_at: float | None = None
-    mirror: Literal["copying", "in sync", "finished", "failed"] = "copying"
-    mirror_error: str = "it was cancelled"
+    mirrors: dict[str, Literal["copying", "in sync", "finished"]] = dataclasses.field(default_factory=dict)
+    mirror_error: str = ""
+
+    @property
+    def mirror(self) -> Literal["copying", "in sync", "finished", "failed"]:
+        """Of all disks together: as far as the slowest has come."""
+        if self.mirror_error:
+            return "failed"
+        if not self.mirrors or "copying" in self.mirrors.values():
+            return "copying"
+        return "in sync" if "in sync" in self.mirrors.values() else "finished"
 
     def note(self, event: Any) -> None:
         data = event.get("data", {})
@@ -47,11 +56,11 @@ class MigrationEvents:
                 stamp = event["timestamp"]["seconds"] + event["timestamp"]["microseconds"] / 1e6
                 self.paused_at = time.monotonic() - max(0.0, time.time() - stamp)
             case "BLOCK_JOB_READY":
-                self.mirror = "in sync"
+                self.mirrors[data["device"]] = "in sync"
             case "BLOCK_JOB_COMPLETED" if "error" not in data:
-                self.mirror = "finished"
+                self.mirrors[data["device"]] = "finished"
             case "BLOCK_JOB_COMPLETED" | "BLOCK_JOB_CANCELLED":
-                self.mirror, self.mirror_error = "failed", data.get("error", self.mirror_error)
+                self.mirror_error = self.mirror_error or data.get("error", "it was cancelled")
 
 
 class Monitor:
@@ -74,8 +83,8 @@ class Monitor:
         async with self._passing_socket:
             await self._execute("getfd", {"fdname": name}, passed)
 
-    async def enable(self, *capabilities: str) -> None:
-        states = [{"capability": capability, "state": True} for capability in capabilities]
+    async def enable(self, *capabilities: str, state: bool = True) -> None:
+        states = [{"capability": capability, "state": state} for capability in capabilities]
         await self.execute("migrate-set-capabilities", {"capabilities": states})
 
     async def until(self, condition: Callable[[], bool]) -> None:

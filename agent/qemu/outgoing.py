@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 import struct
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -74,14 +74,15 @@ class Outgoing:
         self._aborting = asyncio.Lock()
 
     async def mirror_disk(
-        self, connected: socket.socket, bandwidth: int
+        self, connections: Mapping[Path, socket.socket], bandwidth: int
     ) -> AsyncGenerator[DiskProgress, None]:
         if self._begun:
             raise Conflict("the VM is being migrated already; abort that first")
         self._begun = True
         self._monitor.events = MigrationEvents()
-        _tune(connected)
-        async with contextlib.aclosing(self._disk.copy(connected, bandwidth)) as reports:
+        for connected in connections.values():
+            _tune(connected)
+        async with contextlib.aclosing(self._disk.copy(connections, bandwidth)) as reports:
             async for report in reports:
                 yield report
 
@@ -135,7 +136,7 @@ class Outgoing:
                 raise Unavailable(
                     f"QEMU did not give up its migration within {COMMAND_TIMEOUT:g} s"
                 ) from None
-            self._monitor.events.mirror = "failed"
+            self._monitor.events.mirror_error = "it was cancelled"
             self._begun, self._switchover = False, None
 
     async def _start(self, stream: socket.socket, downtime_ms: int, bandwidth: int) -> None:

@@ -10,23 +10,34 @@ import contextlib
 import socket
 from pathlib import Path
 
-from swarm.host.sockets import short_socket_path
+from swarm.host.sockets import listen_at
 
 _CHUNK = 256 << 10
 _BURST_SECONDS = 0.1
 
 
-class Relay:
-    def __init__(self, path: Path, peer: socket.socket, bandwidth: int) -> None:
+class Meter:
+    """Counts what the relays of one move send, and holds them to one bandwidth together."""
+
+    def __init__(self, bandwidth: int) -> None:
         self.sent_bytes = 0
         self._bandwidth = bandwidth
+        self._next_turn = 0.0
+
+    def pause_after(self, size: int, now: float) -> float:
+        self.sent_bytes += size
+        if self._bandwidth:
+            self._next_turn = max(self._next_turn, now - _BURST_SECONDS) + size / self._bandwidth
+        return self._next_turn - now
+
+
+class Relay:
+    def __init__(self, path: Path, peer: socket.socket, meter: Meter) -> None:
+        self._meter = meter
         with contextlib.ExitStack() as resources:
-            path.unlink(missing_ok=True)
             resources.callback(path.unlink, missing_ok=True)
-            self._listener = resources.enter_context(socket.socket(socket.AF_UNIX))
-            with short_socket_path(path) as address:
-                self._listener.bind(address)
-            self._listener.listen()
+            # Of all other users, only QEMU can reach the path: it starts from its working directory.
+            self._listener = resources.enter_context(listen_at(path, 0o666))
             self._listener.setblocking(False)
             self._peer = resources.enter_context(peer.dup())
             self._peer.setblocking(False)
@@ -50,12 +61,8 @@ class Relay:
     async def _carry(self, source: socket.socket, sink: socket.socket) -> None:
         loop = asyncio.get_running_loop()
         buffer = memoryview(bytearray(_CHUNK))
-        next_turn = 0.0
         while size := await loop.sock_recv_into(source, buffer):
             await loop.sock_sendall(sink, buffer[:size])
-            if sink is self._peer:
-                self.sent_bytes += size
-                if self._bandwidth:
-                    next_turn = max(next_turn, loop.time() - _BURST_SECONDS) + size / self._bandwidth
-            await asyncio.sleep(next_turn - loop.time())  # neither call yields while its socket is ready
+            pause = self._meter.pause_after(size, loop.time()) if sink is self._peer else 0
+            await asyncio.sleep(pause)  # neither call yields while its socket is ready
         raise ConnectionResetError

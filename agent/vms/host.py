@@ -5,8 +5,9 @@ from pathlib import Path
 from agent.config import Config
 from agent.guest import GuestKernel, prepare_kernel
 from agent.images.peers import ImageFetcher
-from agent.qemu import Vmm, detect_vmm
+from agent.qemu import Templates, Vmm, detect_vmm
 from agent.vms.platform import offered_platform
+from agent.vms.volumes import Volumes
 from swarm.overlay.network import Overlay
 from swarm.records import Platform
 
@@ -24,6 +25,8 @@ class Host:
     platform: Platform
     open_secret: Callable[[str], Awaitable[bytes]]
     await_forwarding: Callable[[int], Awaitable[None]]  # on every node, as of this version of the state
+    templates: Templates
+    volumes: Volumes
 
 
 async def open_host(
@@ -46,4 +49,6 @@ async def open_host(
         platform,
         open_secret,
         await_forwarding,
+        Templates(config.cache_dir / "templates", vmm, kernel),
+        Volumes(config.data_dir / "volumes", config.cache_dir),
     )

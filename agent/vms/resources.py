@@ -7,21 +7,26 @@ whenever the agent dies, the file says what may have to be cleaned up.
 import asyncio
 import contextlib
 import logging
-import os
 import shutil
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
-from agent.guest import create_disk
-from agent.qemu import Cpu, Machine, MachineSpec, Nic
+from agent.guest import Guest
+from agent.guest.contract import rewiring_fields
+from agent.guest.disk import create_blank_disk, create_disk
+from agent.qemu import Cpu, Machine, MachineSpec, Nic, Share
+from agent.vms.cards import Cards, Wiring, wiring_of
+from agent.vms.contract import boot_contract
 from agent.vms.host import Host
+from agent.vms.set_aside import set_aside
+from swarm.errors import Conflict, NotFound
 from swarm.host.files import DamagedFile, load_record, store_record, sync_directory
 from swarm.host.processes import boot_id
 from swarm.images import ImageConfig
-from swarm.overlay.plan import mac_address
 from swarm.platforms import platform_for_new_vm
-from swarm.records import Platform, Vm
+from swarm.records import Attachment, Platform, Vm
 from swarm.specs import VmSpec
 from swarm.state import State
 from swarm.tasks import uninterrupted
@@ -45,6 +50,15 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
     image: ImageConfig
     platform: Platform  # what the running guest was started on; the node may have been upgraded since
     run: int = 0
+    nic_cards: tuple[int, ...] = (0,)  # which card each of `nics` is
+    volumes: tuple[str, ...] = ()
+
+    @property
+    def wiring(self) -> Wiring:
+        return dict(zip(self.nic_cards, self.nics, strict=False))
+
+    def wired(self, wiring: Wiring) -> "Intent":
+        return replace(self, nics=tuple(wiring.values()), nic_cards=tuple(wiring))
 
     @classmethod
     def of(cls, state: State, vm: Vm, epoch: int, platform: Platform) -> "Intent":
@@ -55,12 +69,13 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
             epoch=epoch,
             is_replica=vm.replica is not None,
             is_singleton=vm.is_singleton,
-            nics=tuple((state.networks[nic.network].vni, nic.address) for nic in vm.attachments),
+            nics=(),
             spec=vm.spec,
             image=state.images[vm.spec.image_digest].image.config,
             platform=platform,
             run=vm.run,
-        )
+            volumes=vm.volumes,
+        ).wired({} if vm.has_ended else wiring_of(state, vm))
 
 
 def read_intents(root: Path) -> tuple[list[Intent], set[str]]:
@@ -83,18 +98,14 @@ def read_intents(root: Path) -> tuple[list[Intent], set[str]]:
     return intents, unknown
 
 
-def _set_aside(directory: Path) -> Path:
-    target = directory.parent.with_name("set-aside") / f"{directory.name}-{os.urandom(4).hex()}"
-    target.parent.mkdir(mode=0o700, exist_ok=True)
-    with contextlib.suppress(FileNotFoundError):
-        directory.rename(target)
-    return target
-
-
 async def set_aside_unknown(directory: Path) -> None:
     if machine := await Machine.adopt(directory):
         await machine.kill()
-    log.warning("the files of an unknown VM are in %s", await asyncio.to_thread(_set_aside, directory))
+    log.warning("the files of an unknown VM are in %s", await asyncio.to_thread(set_aside, directory))
+
+
+def _without(wiring: Wiring, other: Wiring) -> Wiring:
+    return {card: nic for card, nic in wiring.items() if other.get(card) != nic}
 
 
 class Resources:
@@ -105,6 +116,14 @@ class Resources:
         self._host = host
         self._adopting = asyncio.Lock()
         self._disk = self.directory / _DISK
+        self._cards = Cards(host.overlay, intent.vm_id)
+        self._wiring = asyncio.Lock()
+        self._told: tuple[Guest, tuple[Attachment, ...]] | None = None
+
+    @property
+    def disks(self) -> list[Path]:
+        """The writable ones."""
+        return [self._disk, *map(self._host.volumes.disk, self.intent.volumes)]
 
     @property
     def has_disk(self) -> bool:
@@ -126,34 +145,81 @@ class Resources:
             if self.machine is None and self.directory.exists():
                 self.machine = await Machine.adopt(self.directory)
 
-    async def launch(self, state: State, *, incoming: bool) -> Machine:
-        """Uses the disk that is there, if there is one."""
-        host, spec = self._host, self.intent.spec
+    async def launch(self, state: State, *, incoming: bool, offline: bool = False) -> Machine:
+        """Uses the disk that is there, if there is one. An `offline` machine has no network cards."""
+        host, vm = self._host, state.vms.get(self.intent.vm_id)
+        if vm is None:
+            raise NotFound(f"{self.intent.name} has been removed")
+        wiring = {} if offline else wiring_of(state, vm)
+        # Its networks may have changed while it had no machine.
+        if stale := _without(self.intent.wiring, wiring):
+            await self._cards.remove(stale)
+        self.intent = replace(self.intent.wired(wiring), volumes=vm.volumes)
         if not incoming:
-            self.intent = msgspec.structs.replace(
-                self.intent, platform=platform_for_new_vm(state, host.platform)
-            )
-        platform = self.intent.platform
+            self.intent = replace(self.intent, platform=platform_for_new_vm(state, host.platform))
         await uninterrupted(asyncio.to_thread(self._record_intent))
-        rootfs = await host.images.ensure(state.images[spec.image_digest])
+        rootfs = await host.images.ensure(state.images[vm.spec.image_digest])
+        await self._make_disks(state, vm, incoming)
+        spec = self._machine_spec(rootfs, await self._cards.create(0 if offline else vm.cards, wiring))
+        async with self._adopting:
+            if incoming or vm.spec.cold_boot:
+                self.machine = await Machine.launch(self.directory, spec, host.vmm, host.kernel, incoming)
+            else:
+                self.machine = await host.templates.launch(self.directory, spec)
+        return self.machine
+
+    async def _make_disks(self, state: State, vm: Vm, incoming: bool) -> None:
         if incoming:
-            await uninterrupted(asyncio.to_thread(self._create_empty_disk, spec.disk_mib))
-        elif not self.has_disk:
-            await uninterrupted(create_disk(self._disk, spec.disk_mib, host.cache))
-        nics = [
-            Nic(tap=await host.overlay.create_tap(vni, address), mac=mac_address(address))
-            for vni, address in self.intent.nics
-        ]
-        machine = MachineSpec(
+            await uninterrupted(asyncio.to_thread(self._create_empty_disk, vm.spec.disk_mib))
+            await self._host.volumes.expect(state, vm)
+            return
+        await self._host.volumes.provide(state, vm)
+        if not self.has_disk:
+            await uninterrupted(create_disk(self._disk, vm.spec.disk_mib, self._host.cache))
+
+    def _machine_spec(self, rootfs: Path, nics: tuple[Nic, ...]) -> MachineSpec:
+        spec, platform = self.intent.spec, self.intent.platform
+        return MachineSpec(
             vcpus=spec.vcpus,
             memory_mib=spec.memory_mib,
             rootfs=str(rootfs),
             disk=str(self._disk),
-            nics=tuple(nics),
+            nics=nics,
             cpu=Cpu(platform.cpu_model, platform.cpu_vendor, platform.cpu_features),
+            volumes=tuple(map(str, self.disks[1:])),
+            shares=tuple(
+                Share(mount.source, mount.read_only) for mount in spec.mounts if mount.type == "bind"
+            ),
+            iops_limit=spec.iops_limit,
         )
-        self.machine = await Machine.launch(self.directory, machine, host.vmm, host.kernel, incoming=incoming)
-        return self.machine
+
+    def is_wired_for(self, state: State, vm: Vm) -> bool:
+        return not self._wiring.locked() and self.intent.wiring == wiring_of(state, vm)
+
+    async def rewire(self, state: State, vm: Vm, guest: Guest) -> None:
+        """Makes the taps, the intent and a guest that has its contract match the VM's attachments."""
+        if self._told == (guest, vm.attachments):
+            return
+        self._told = None
+        wanted, fields = wiring_of(state, vm), rewiring_fields(boot_contract(state, vm))
+        async with self._wiring:
+            # The intent names every tap that has an address, at every moment.
+            await self._cards.disconnect(_without(self.intent.wiring, wanted))
+            if self.intent.wiring != wanted:
+                await self._change_intent(self.intent.wired(wanted))
+            await self._cards.connect(wanted)
+        # The guests of Ignite 0.1 know no such request. They keep their one address until they restart.
+        with contextlib.suppress(Conflict):
+            await guest.configure(fields)
+        self._told = (guest, vm.attachments)
+
+    async def _change_intent(self, intent: Intent) -> None:
+        previous, self.intent = self.intent, intent
+        try:
+            await uninterrupted(asyncio.to_thread(self._record_intent))
+        except OSError:
+            self.intent = previous
+            raise
 
     def _record_intent(self) -> None:
         self.directory.mkdir(mode=0o700, exist_ok=True)
@@ -161,30 +227,28 @@ class Resources:
         sync_directory(self.directory.parent)
 
     def _create_empty_disk(self, size_mib: int) -> None:
-        with self._disk.open("xb") as disk:
-            disk.truncate(size_mib << 20)
+        create_blank_disk(self._disk, size_mib)
         (self.directory / _NEVER_RUN).write_text(boot_id())
-        sync_directory(self.directory)
 
     async def power_off(self, *, keep_disk: bool) -> None:
         await self.adopt()
         if self.machine:
             await self.machine.kill()
             self.machine = None
-        for vni, address in self.intent.nics:
-            await self._host.overlay.remove_tap(vni, address)
+        await self._cards.remove(self.intent.wiring)
         if not keep_disk:
             await asyncio.to_thread(self._disk.unlink, missing_ok=True)
+        await self.give_up_addresses()
 
     async def give_up_addresses(self) -> None:
         """Another VM may get them, and so taps of the same names, which are not ours to remove."""
         if self.intent.nics:
-            self.intent = msgspec.structs.replace(self.intent, nics=())
+            self.intent = self.intent.wired({})
             with contextlib.suppress(OSError):  # a full disk must not keep the VM from ending
                 await uninterrupted(asyncio.to_thread(self._record_intent))
 
     async def set_aside(self) -> Path:
-        return await asyncio.to_thread(_set_aside, self.directory)
+        return await asyncio.to_thread(set_aside, self.directory)
 
     async def remove_directory(self) -> None:
         await asyncio.to_thread(self._remove_directory)

@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from agent.vms.cards import wiring_of
 from agent.vms.host import Host
 from agent.vms.local import LocalVm
 from agent.vms.resources import Intent, read_intents, set_aside_unknown
@@ -17,7 +18,7 @@ from swarm.overlay.translations import end_translations
 from swarm.platforms import platform_for_new_vm
 from swarm.records import Platform, Vm
 from swarm.store import Store
-from swarm.tasks import Background, cancel
+from swarm.tasks import Background, cancel, first_of
 from swarm.teleport.ownership import fate_of_copy, stage_of
 from swarm.teleport.receiver import start_arrived_copy
 
@@ -43,12 +44,17 @@ class Supervisor:
 
     async def adopt_all(self) -> None:
         intents, self._unknown = await asyncio.to_thread(read_intents, self.host.directory)
+        await self.host.volumes.load()
         if not self._unknown:
             await self.host.overlay.remove_taps_except({nic for intent in intents for nic in intent.nics})
         for intent in intents:
             self.start(self._add(intent))
 
     async def run(self) -> None:
+        self._tasks.start(self.host.templates.clear_abandoned())
+        await first_of(self._keep_reconciling(), self.host.volumes.tend(self._store))
+
+    async def _keep_reconciling(self) -> None:
         async for _ in self._store.changes(REVIEW_INTERVAL):
             if self._store.is_synced:
                 self._reconcile()
@@ -77,6 +83,8 @@ class Supervisor:
             return None
         if fate_of_copy(self._store.state, self._store.node_id, vm.id, local.epoch) != "run":
             return None
+        if not local.resources.is_wired_for(self._store.state, vm):
+            return None  # its taps are about to be renamed
         self._busy.add(vm.id)
         return local
 
@@ -116,14 +124,9 @@ class Supervisor:
                 self._review(local)
 
     def _is_address_held(self, vm: Vm) -> bool:
-        """By a copy that is on its way out, or is about to be: its tap has the same name."""
-        state, addresses = self._store.state, {attachment.address for attachment in vm.attachments}
-        return any(
-            address in addresses
-            and fate_of_copy(state, self._store.node_id, local.id, local.epoch) == "discard"
-            for local in self._copies.values()
-            for _, address in local.resources.intent.nics
-        )
+        """By a copy that is on its way out, or off that network: its tap has the same name."""
+        wanted = set(wiring_of(self._store.state, vm).values())
+        return any(nic in wanted for local in self._copies.values() for nic in local.resources.intent.nics)
 
     def _review(self, local: LocalVm) -> None:
         state = self._store.state

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 from collections import deque
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 
 import msgspec
 
@@ -14,7 +14,7 @@ from swarm.errors import HostError, IgniteError
 from swarm.overlay.names import tap_name
 from swarm.overlay.taps import TapListener, TapWriter
 from swarm.records import MoveLimits, Platform
-from swarm.tasks import first_of
+from swarm.tasks import cancel, first_of
 from swarm.teleport.progress import DiskCopy, Round
 from swarm.validation import MAX_MOVE_TIMEOUT
 
@@ -43,9 +43,10 @@ class DepartingVm:
         return self._local.log.end
 
     async def mirror_disk(
-        self, connection: socket.socket, limits: MoveLimits
+        self, connections: Sequence[socket.socket], limits: MoveLimits
     ) -> AsyncGenerator[DiskCopy, None]:
-        async with contextlib.aclosing(self._machine.mirror_disk(connection, limits.bandwidth)) as steps:
+        by_disk = dict(zip(self._local.resources.disks, connections, strict=True))
+        async with contextlib.aclosing(self._machine.mirror_disk(by_disk, limits.bandwidth)) as steps:
             async for step in steps:
                 yield DiskCopy(step.copied, step.total)
 
@@ -56,12 +57,23 @@ class DepartingVm:
                 yield Round(**msgspec.structs.asdict(step))
 
     async def missed_frames(self) -> AsyncGenerator[list[tuple[int, bytes]], None]:
-        (nic,) = self._local.resources.intent.nics
-        with contextlib.closing(TapListener(tap_name(*nic))) as listener:
+        batches: asyncio.Queue[list[tuple[int, bytes]]] = asyncio.Queue(1)
+        wiring = self._local.resources.intent.wiring
+        watchers = [
+            asyncio.create_task(self._watch(card, tap_name(*nic), batches)) for card, nic in wiring.items()
+        ]
+        try:
+            while True:
+                yield await batches.get()
+        finally:
+            await cancel(*watchers)
+
+    async def _watch(self, card: int, tap: str, missed: asyncio.Queue[list[tuple[int, bytes]]]) -> None:
+        with contextlib.closing(TapListener(tap)) as listener:
             await first_of(self._machine.until_paused(), listener.keep_up())
             async with contextlib.aclosing(listener.frames_since(self.paused_at - _STOPPING_TIME)) as batches:
                 async for frames in batches:
-                    yield [(0, frame) for frame in frames]
+                    await missed.put([(card, frame) for frame in frames])
 
     async def read_log(self, cursor: int) -> tuple[int, bytes]:
         return await self._local.log.read(cursor)
@@ -83,7 +95,7 @@ class ArrivingVm:
     def __init__(self, local: LocalVm) -> None:
         self._local = local
         self._resources = local.resources
-        self._taps: list[TapWriter] = []
+        self._taps: dict[int, TapWriter] = {}
         # Until its state is loaded, QEMU does not know the length of the header that each frame carries.
         self._early_frames: deque[tuple[int, bytes]] | None = deque(maxlen=_EARLY_FRAMES)
 
@@ -99,10 +111,10 @@ class ArrivingVm:
 
     async def prepare(self) -> None:
         await self._local.launch(incoming=True)
-        self._taps = [TapWriter(tap_name(*nic)) for nic in self._resources.intent.nics]
+        self._taps = {card: TapWriter(tap_name(*nic)) for card, nic in self._resources.intent.wiring.items()}
 
     async def accept_disk(self, listener: socket.socket) -> None:
-        await self._machine.accept_disk(listener)
+        await self._machine.accept_disk(listener, len(self._resources.disks))
 
     async def load_memory(self, listener: socket.socket) -> None:
         connection, _ = await asyncio.get_running_loop().sock_accept(listener)
@@ -119,8 +131,8 @@ class ArrivingVm:
         if self._early_frames is not None:
             self._early_frames.extend(frames)
             return
-        for nic, frame in frames:
-            self._taps[nic].write(frame)
+        for card, frame in frames:
+            self._taps[card].write(frame)
 
     async def resume(self) -> None:
         await self._resources.adopt()
@@ -130,5 +142,5 @@ class ArrivingVm:
         await self._resources.power_off(keep_disk=True)
 
     def close(self) -> None:
-        for tap in self._taps:
+        for tap in self._taps.values():
             tap.close()

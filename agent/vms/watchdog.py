@@ -16,8 +16,15 @@ DEADLINE = struct.Struct("d")  # on CLOCK_BOOTTIME, which also counts while the 
 _LONGEST_SLEEP = 0.2
 
 
+def _user_of(pid: int) -> int:
+    with open(f"/proc/{pid}/status", "rb") as status:  # noqa: PTH123
+        return int(status.read().partition(b"\nUid:")[2].split()[0])
+
+
 def _die_together_with(pid: int) -> None:
     """When one end of a pipe closes, the kernel signals the other's owner. So any death takes QEMU along."""
+    # It sends the signal with the rights that this process has now, and counts no capability among them.
+    os.seteuid(_user_of(pid))
     for end in os.pipe():
         fcntl.fcntl(end, fcntl.F_SETOWN, pid)
         fcntl.fcntl(end, fcntl.F_SETSIG, signal.SIGKILL)

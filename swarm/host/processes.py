@@ -2,18 +2,21 @@
 
 import asyncio
 import contextlib
+import ctypes
 import functools
 import os
 import select
 import signal
 import subprocess
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
 
 from swarm.errors import HostError
 from swarm.host.tools import find_tool
+
+_SYS_SETRESUID = 117
 
 
 @functools.cache
@@ -26,6 +29,12 @@ def _start_time(pid: int) -> int | None:
         return int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19])
     except (FileNotFoundError, ProcessLookupError):
         return None
+
+
+def _set_thread_user(user_id: int) -> None:
+    """The C library's call would change every thread."""
+    if ctypes.CDLL(None).syscall(_SYS_SETRESUID, -1, user_id, -1):
+        raise PermissionError(f"cannot act as user {user_id} without CAP_SETUID")
 
 
 class Process(msgspec.Struct, frozen=True):
@@ -63,10 +72,31 @@ class Process(msgspec.Struct, frozen=True):
             poller.register(handle, select.POLLIN)
             return not poller.poll(0)
 
+    def with_its_rights(self, action: Callable[[], object]) -> None:
+        """If `action` is refused, repeats it as the process's user. CAP_SETUID thus does for CAP_KILL.
+
+        Only the effective id changes, which gives that user no right over this process meanwhile.
+        """
+        try:
+            action()
+        except PermissionError:
+            status = Path(f"/proc/{self.pid}/status").read_bytes()
+            own = os.geteuid()
+            _set_thread_user(int(status.partition(b"\nUid:")[2].split()[0]))
+            try:
+                action()
+            finally:
+                _set_thread_user(own)
+
     def send_signal(self, number: signal.Signals) -> None:
-        with self.handle() as handle, contextlib.suppress(ProcessLookupError):
+        with self.handle() as handle, contextlib.suppress(ProcessLookupError, FileNotFoundError):
             if handle is not None:
-                signal.pidfd_send_signal(handle, number)
+                self.with_its_rights(lambda: signal.pidfd_send_signal(handle, number))
+
+    def kill_child(self) -> None:
+        """Blocks until it is reaped."""
+        self.send_signal(signal.SIGKILL)
+        os.waitpid(self.pid, 0)
 
     async def wait(self) -> None:
         """Returns once the process has ended, and reaps it if it is our child."""

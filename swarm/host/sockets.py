@@ -1,6 +1,5 @@
 """Sockets with properties that the standard helpers lack."""
 
-import asyncio
 import contextlib
 import os
 import socket
@@ -52,6 +51,8 @@ def notice_dead_peer(connection: socket.socket, seconds: int = 10) -> None:
 
 async def dial(tunnel: TunnelAddress, address: str, port: int, timeout: float = 3) -> socket.socket:
     """Connects to a peer through the tunnel. Raises OSError, of which TimeoutError is one."""
+    import asyncio  # at the top, it would add a sixth to the time that every `ign` command takes
+
     connection = tunnel_socket(tunnel)
     try:
         notice_dead_peer(connection)
@@ -71,3 +72,18 @@ def short_socket_path(path: Path) -> Iterator[str]:
         yield f"/proc/self/fd/{directory}/{path.name}"
     finally:
         os.close(directory)
+
+
+def listen_at(path: Path, mode: int = 0o600) -> socket.socket:
+    """A Unix socket, in place of whatever is at `path`."""
+    path.unlink(missing_ok=True)
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        with short_socket_path(path) as address:
+            listener.bind(address)
+        path.chmod(mode)
+        listener.listen()
+    except OSError:
+        listener.close()
+        raise
+    return listener

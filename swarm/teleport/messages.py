@@ -1,4 +1,4 @@
-"""The control connection of a move. Disk and memory go over two connections of their own."""
+"""The control connection of a move. Each disk, and the memory, has a connection of its own."""
 
 from typing import Any
 

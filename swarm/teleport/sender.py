@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import Protocol
 
 from swarm.commands.moves import AbortMove, ClaimMove, CommitMove, FinishMove
@@ -35,8 +35,10 @@ class Departing(Protocol):
     @property
     def log_end(self) -> int: ...
 
-    def mirror_disk(self, connection: socket.socket, limits: MoveLimits) -> AsyncGenerator[DiskCopy, None]:
-        """Ends when the two disks are alike; they stay so."""
+    def mirror_disk(
+        self, connections: Sequence[socket.socket], limits: MoveLimits
+    ) -> AsyncGenerator[DiskCopy, None]:
+        """Takes a connection for its disk and for each volume. Ends when the copies are alike, for good."""
 
     def send_memory(self, connection: socket.socket, limits: MoveLimits) -> AsyncGenerator[Round, None]:
         """Ends with the guest paused and everything sent."""
@@ -139,8 +141,11 @@ class Sender:
 
     async def _stream(self, link: Link, accept: Accept, connections: contextlib.AsyncExitStack) -> None:
         self._report(Phase("disk"))
-        disk = connections.enter_context(await self._route.connect(accept.disk_port))
-        async with contextlib.aclosing(self._copy.mirror_disk(disk, self._move.limits)) as steps:
+        disks = [
+            connections.enter_context(await self._route.connect(accept.disk_port))
+            for _ in range(1 + len(self._vm.volumes))
+        ]
+        async with contextlib.aclosing(self._copy.mirror_disk(disks, self._move.limits)) as steps:
             async for step in steps:
                 self._disk_bytes = step.copied_bytes
                 self._report(step)

@@ -8,7 +8,7 @@ import pytest
 
 from agent.guest import WORKLOAD, BootContract, Exit, Guest, GuestLost, ProcessSpec, StartFailed, contract
 from agent.qemu import Machine, MachineSpec, detect_vmm
-from agent.qemu.process import start_qemu
+from agent.qemu.process import UNFINISHED, start_qemu
 from swarm.errors import Conflict, HostError
 from tests.cluster.machine_rig import IDLE, PATIENCE, Transcript, build_rig, connected, run, shell, start
 
@@ -83,11 +83,12 @@ async def test_a_workload_that_cannot_start_fails_the_same_way_each_time(rig, tm
 
 async def test_a_qemu_is_found_from_the_moment_of_its_fork(rig, tmp_path):
     (tmp_path / "disk").write_bytes(bytes(4096))
-    (tmp_path / "qemu.pid").write_text("1\n")
+    (tmp_path / "qemu.lock").write_text("1\n")
     assert await Machine.adopt(tmp_path) is None
 
     spec = MachineSpec(1, 128, str(rig.busybox_image), str(tmp_path / "disk"))
-    process = start_qemu(tmp_path, spec, rig.vmm, rig.kernel, incoming=True)
+    process, _ = start_qemu(tmp_path, spec, rig.vmm, rig.kernel, "incoming")
+    (tmp_path / UNFINISHED).unlink()
     try:
         machine = await Machine.adopt(tmp_path)
         assert (machine.process, await machine.run_state()) == (process, "incoming")

@@ -55,7 +55,9 @@ async def mirror(source, destination):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         await destination.accept_disk(listener)
         with socket.create_connection(listener.getsockname()) as sender:
-            return [report async for report in source.mirror_disk(sender)]
+            return [
+                report async for report in source.mirror_disk({source.guest_socket.with_name("disk"): sender})
+            ]
 
 
 async def send(source, destination):
@@ -71,7 +73,7 @@ async def in_state(machine, state):
 
 
 async def relay_has_started(machine):
-    return machine.guest_socket.with_name("mirror.sock").exists()
+    return machine.guest_socket.with_name("writable.sock").exists()
 
 
 async def finish_counting(guest, counter):
@@ -140,7 +142,9 @@ async def test_a_busy_guest_moves_with_its_exec_disk_and_connection(rig, tmp_pat
 
 async def silent_peer_before_the_disk(source, destination):
     with unanswered_connection() as (sender, _):
-        mirroring = asyncio.create_task(anext(source.mirror_disk(sender)))
+        mirroring = asyncio.create_task(
+            anext(source.mirror_disk({source.guest_socket.with_name("disk"): sender}))
+        )
         await eventually(lambda: relay_has_started(source))
         await source.abort_outgoing()
         with pytest.raises(IgniteError):

@@ -16,8 +16,10 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "mounts.h"
+#include "network.h"
+
 enum { DEVICE_WAIT_MS = 30000, MAX_OPEN_FILES = 1048576 };
-enum { INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC };
 
 typedef struct {
     const char *type, *path;
@@ -25,12 +27,7 @@ typedef struct {
     const char *options;
 } Mount;
 
-static const Mount EARLY_MOUNTS[] = {
-    {"devtmpfs", "/dev", MS_NOSUID, "mode=755"},
-    {"sysfs", "/sys", INERT, NULL},
-};
-
-static const Mount WORKLOAD_MOUNTS[] = {
+static const Mount KERNEL_MOUNTS[] = {
     {"proc", "/proc", INERT, NULL},
     {"sysfs", "/sys", INERT, NULL},
     {"cgroup2", "/sys/fs/cgroup", INERT, NULL},
@@ -40,12 +37,18 @@ static const Mount WORKLOAD_MOUNTS[] = {
     {"mqueue", "/dev/mqueue", INERT, NULL},
 };
 
+/* They move into the image's root, with all that is mounted below them. */
+static const char *const KERNEL_TREES[] = {"/proc", "/sys", "/dev"};
+
 static const char *const DEVICE_LINKS[][2] = {
     {"/proc/self/fd", "/dev/fd"},
     {"/proc/self/fd/0", "/dev/stdin"},
     {"/proc/self/fd/1", "/dev/stdout"},
     {"/proc/self/fd/2", "/dev/stderr"},
 };
+
+static char image_device[64], writable_device[64];
+static bool has_contract;
 
 bool make_directories(const char *path) {
     struct stat status;
@@ -70,13 +73,6 @@ static bool force_directory(const char *path) {
 static bool mount_from(const char *source, Mount what, Failure *failure) {
     if (!force_directory(what.path) || mount(source, what.path, what.type, what.flags, what.options) < 0)
         return fail_errno(failure, "cannot mount %s on %s", what.type, what.path);
-    return true;
-}
-
-static bool mount_all(const Mount *mounts, size_t count, Failure *failure) {
-    for (size_t i = 0; i < count; i++)
-        if (!mount_from(mounts[i].type, mounts[i], failure))
-            return false;
     return true;
 }
 
@@ -127,10 +123,21 @@ static void load_modules(void) {
 void system_start(void) {
     Failure failure;
     umask(022);
-    if (!mount_all(EARLY_MOUNTS, COUNT(EARLY_MOUNTS), &failure))
-        die(failure.text);
+    for (size_t i = 0; i < COUNT(KERNEL_MOUNTS); i++)
+        if (!mount_from(KERNEL_MOUNTS[i].type, KERNEL_MOUNTS[i], &failure))
+            die(failure.text);
+    for (size_t i = 0; i < COUNT(DEVICE_LINKS); i++)
+        if (symlink(DEVICE_LINKS[i][0], DEVICE_LINKS[i][1]) < 0)
+            die(DEVICE_LINKS[i][1]);
     load_modules();
     setrlimit(RLIMIT_NOFILE, &(struct rlimit){MAX_OPEN_FILES, MAX_OPEN_FILES});
+    if (!await_device("/sys/block", "serial", "image", image_device, sizeof image_device) ||
+        !await_device("/sys/block", "serial", "writable", writable_device, sizeof writable_device))
+        die("cannot find the disks");
+    if (!make_directories("/image") || !make_directories("/disk") || !make_directories("/merged"))
+        die("cannot make the mount points");
+    if (!network_start())
+        die("cannot prepare the network");
 }
 
 bool system_set_clock(uint64_t time_ns) {
@@ -152,31 +159,30 @@ static bool seed_random(Slice entropy) {
     return seeded;
 }
 
-static bool mount_disk(const char *serial, Mount what, Failure *failure) {
-    char device[64];
-    if (!await_device("/sys/block", "serial", serial, device, sizeof device))
-        return fail_errno(failure, "cannot find the %s disk", serial);
-    return mount_from(device, what, failure);
-}
-
 static bool enter_root(Failure *failure) {
     const Mount image = {"squashfs", "/image", MS_RDONLY, NULL};
-    /* The disk is a sparse file that reads as zeros. Zeroing its inode tables would only fill it. */
-    const Mount disk = {"ext4", "/disk", 0, "noinit_itable"};
-    const Mount root = {"overlay", "/merged", 0, "lowerdir=/image,upperdir=/disk/upper,workdir=/disk/work"};
-    if (!mount_disk("image", image, failure) || !mount_disk("writable", disk, failure))
+    const Mount disk = {"ext4", "/disk", 0, DISK_OPTIONS};
+    /* With these two features off, the upper directory is a layer as an image has them. */
+    const Mount root = {"overlay", "/merged", 0,
+                        "lowerdir=/image,upperdir=/disk/upper,workdir=/disk/work,redirect_dir=off,metacopy=off"};
+    if (!mount_from(image_device, image, failure) || !mount_from(writable_device, disk, failure))
         return false;
     if (!make_directories("/disk/upper") || !make_directories("/disk/work"))
         return fail_errno(failure, "cannot prepare the writable disk");
     if (!mount_from("overlay", root, failure))
         return false;
-    if (chdir(root.path) < 0 || mount(".", "/", NULL, MS_MOVE, NULL) < 0 || chroot(".") < 0 || chdir("/") < 0)
+    if (chdir(root.path) < 0)
         return fail_errno(failure, "cannot enter the image");
-    if (!mount_all(WORKLOAD_MOUNTS, COUNT(WORKLOAD_MOUNTS), failure))
-        return false;
-    for (size_t i = 0; i < COUNT(DEVICE_LINKS); i++)
-        if (symlink(DEVICE_LINKS[i][0], DEVICE_LINKS[i][1]) < 0)
-            return fail_errno(failure, "cannot link %s", DEVICE_LINKS[i][1]);
+    for (size_t i = 0; i < COUNT(KERNEL_TREES); i++) {
+        const char *tree = KERNEL_TREES[i], *inside = tree + 1;
+        struct stat status;
+        if (lstat(inside, &status) == 0 && !S_ISDIR(status.st_mode))
+            unlink(inside);
+        if (!make_directories(inside) || mount(tree, inside, NULL, MS_MOVE, NULL) < 0)
+            return fail_errno(failure, "cannot mount %s", tree);
+    }
+    if (mount(".", "/", NULL, MS_MOVE, NULL) < 0 || chroot(".") < 0 || chdir("/") < 0)
+        return fail_errno(failure, "cannot enter the image");
     return true;
 }
 
@@ -196,22 +202,31 @@ static bool place_file(Slice fields, Failure *failure) {
     return placed;
 }
 
+static bool for_each_file(Slice fields, bool (*place)(Slice, Failure *), Failure *failure) {
+    for (Slice file; field_next(&fields, TAG_FILE, &file);)
+        if (!place(file, failure))
+            return false;
+    return true;
+}
+
 bool system_apply_contract(Slice contract, Failure *failure) {
     Slice hostname = field_bytes(contract, TAG_HOSTNAME);
+    has_contract = true;
+    /* These two come first: until then a clone has its template's time and random state. */
     if (!system_set_clock(field_number(contract, TAG_TIME)))
         return fail_errno(failure, "cannot set the clock");
     if (!seed_random(field_bytes(contract, TAG_ENTROPY)))
         return fail_errno(failure, "cannot seed the random generator");
     if (sethostname((const char *)hostname.bytes, hostname.size) < 0)
         return fail_errno(failure, "cannot set the host name");
-    if (!enter_root(failure))
-        return false;
-    for (Slice rest = contract, file; field_next(&rest, TAG_FILE, &file);)
-        if (!place_file(file, failure))
-            return false;
-    return network_configure(contract, failure);
+    return enter_root(failure) && for_each_file(contract, place_file, failure) &&
+           mounts_apply(contract, failure) && network_configure(contract, failure);
 }
 
 bool system_configure(Slice fields, Failure *failure) {
-    return network_configure(fields, failure);
+    if (!has_contract)
+        return for_each_file(fields, mounts_hold_file, failure);
+    /* The files list the addresses. Unless those change, what the workload made of them stays. */
+    return network_matches(fields) ||
+           (network_configure(fields, failure) && for_each_file(fields, place_file, failure));
 }

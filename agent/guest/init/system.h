@@ -3,13 +3,12 @@
 
 #include "wire.h"
 
-/* All that comes before the contract. It leaves nothing that is particular to one VM. */
+/* All that comes before the contract. Clones share its result, so it reads no disk. */
 void system_start(void);
 bool system_apply_contract(Slice contract, Failure *failure);
 /* Takes what the contract has no room for, before it, and changes of network, after it. */
 bool system_configure(Slice fields, Failure *failure);
 bool system_set_clock(uint64_t time_ns);
-bool network_configure(Slice contract, Failure *failure);
 
 /* Gives the /dev path of the device in a sysfs class whose attribute has this value. */
 bool await_device(const char *class, const char *attribute, const char *value, char *path, size_t size);

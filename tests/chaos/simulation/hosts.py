@@ -11,12 +11,13 @@ from agent.membership.heartbeats import send_heartbeats
 from agent.membership.introductions import seek_introductions
 from agent.membership.leaving import become_alone, is_released
 from agent.membership.ports import RAFT_PORT
-from agent.peers import messages
+from agent.peers import framing, messages
 from agent.peers.client import Peers
 from agent.peers.listener import Conversations, accept_forever, listen_in_tunnel
 from agent.peers.server import PeerServer
 from agent.vms import moves, resources
 from agent.vms.supervisor import Supervisor
+from agent.vms.volumes import Volumes
 from swarm.leader import Leader
 from swarm.records import NodeFacts, Platform
 from swarm.roster import Roster
@@ -25,6 +26,7 @@ from swarm.tasks import first_of
 from swarm.teleport.messages import FRAMING
 from tests.chaos.simulation.disk import Disk, Path
 from tests.chaos.simulation.processes import Process
+from tests.chaos.simulation.vmm import Templates
 
 NODE_TIMEOUT = 4
 PLATFORM = Platform(
@@ -122,6 +124,10 @@ def find_leader(hosts):
     return next((host for host in serving if host.agent.store.raft.status.is_leader), None)
 
 
+async def _nothing(_argument):
+    """No guest has secrets or traffic here."""
+
+
 class _Facilities:
     """What VMs need of the overlay and of the store of images."""
 
@@ -178,11 +184,23 @@ class Agent:
 
     async def _run(self):
         host, store, overlay = self.host, self.store, self.overlay
-        offered = resources.Host(host.data / "vms", None, None, None, overlay, overlay, PLATFORM)
+        offered = resources.Host(
+            host.data / "vms",
+            None,
+            None,
+            None,
+            overlay,
+            overlay,
+            PLATFORM,
+            _nothing,
+            _nothing,
+            Templates(),
+            Volumes(host.data / "volumes", None),
+        )
         supervisor = Supervisor(store, offered)
         transit = moves.Moves(store, self._peers, supervisor)
         arrivals = Conversations(FRAMING, transit.receive)
-        calls = Conversations(messages.FRAMING, PeerServer(store, None, supervisor, transit).converse)
+        calls = Conversations(framing.FRAMING, PeerServer(store, None, supervisor, transit, self).converse)
         async with contextlib.AsyncExitStack() as cleanup:
             for part in (store, supervisor, transit, calls, arrivals):
                 cleanup.push_async_callback(part.close)

@@ -170,7 +170,7 @@ class Machine:
     def console_tail(self):
         return ""
 
-    async def accept_disk(self, listener):
+    async def accept_disk(self, listener, count):
         await self.run_state()
 
     async def accept_memory(self, connection):
@@ -181,7 +181,8 @@ class Machine:
         await self._qemu.until(lambda: self._qemu.state != "incoming")
         await self.run_state()
 
-    async def mirror_disk(self, connection, bandwidth):
+    async def mirror_disk(self, connections, bandwidth):
+        (connection,) = connections.values()
         this_host().referee.reached("disk", self._qemu)
         await asyncio.sleep(this_host().random.uniform(0.01, 0.2))
         self._check_copying(connection)
@@ -220,6 +221,16 @@ class Machine:
         await self.resume()
 
 
+class Templates:
+    """A warm start differs from a cold one only in speed."""
+
+    async def launch(self, directory, spec):
+        return await Machine.launch(directory, spec, None, None, incoming=False)
+
+    async def clear_abandoned(self):
+        pass
+
+
 class Guest:
     """Stands in for `agent.guest.Guest`. The workload prints nothing, and ends on any signal."""
 
@@ -249,6 +260,9 @@ class Guest:
     async def boot(self, contract):
         await self._answer()
         self._qemu.start_workload()
+
+    async def configure(self, fields):
+        await self._answer()
 
     async def set_clock(self):
         await self._answer()

@@ -8,6 +8,7 @@ from agent.vms.contract import boot_contract
 from agent.vms.processes import exec_process, stop_signal, workload_process
 from swarm.api.streams import ExecRequest
 from swarm.images import ImageConfig
+from swarm.specs import VmSpec
 from tests.unit.swarm.world import World, spec
 
 IMAGE = ImageConfig(entrypoint=("init", "--"), cmd=("serve",), env=("A=1", "B=2"), workdir="/srv", user="www")

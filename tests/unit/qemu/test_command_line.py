@@ -1,19 +1,31 @@
-import json
-from pathlib import Path
-
 import pytest
 
-from agent.guest import GuestKernel
 from agent.qemu import MachineSpec, Nic, Vmm
-from agent.qemu.spec import qemu_arguments
+from agent.qemu.arguments import Descriptors, qemu_arguments
 
 SPEC = MachineSpec(1, 512, '/a,read-only=off "b"', "/disk", (Nic("t,script=x", "02:00:00:00:00:01"),))
 
 
+GIVEN = Descriptors(
+    monitor=3,
+    guest=4,
+    console=5,
+    rootfs=6,
+    disks=[7],
+    taps=[8],
+    shares=[],
+    kernel=(9, 10),
+    memory=None,
+    kvm=None,
+)
+
+
+def command_line(version="10.0.2", accelerator="tcg"):
+    return qemu_arguments("a,b", SPEC, Vmm(version, accelerator, "max", 2_500_000), GIVEN, "boot")
+
+
 def option(name, version="10.0.2", accelerator="tcg"):
-    kernel = GuestKernel(Path("/vmlinuz"), Path("/initramfs"), "6.1")
-    vmm = Vmm(version, accelerator, "max", 2_500_000)
-    arguments = qemu_arguments(SPEC, vmm, kernel, monitor_fd=3, guest_fd=4, incoming=False)
+    arguments = command_line(version, accelerator)
     return arguments[arguments.index(name) + 1]
 
 
@@ -36,5 +48,14 @@ def test_only_an_emulated_guest_is_told_the_tsc_rate():
 
 
 def test_names_cannot_become_options():
-    assert json.loads(option("-blockdev"))["filename"] == SPEC.rootfs
-    assert "ifname=t,,script=x," in option("-netdev")
+    assert option("-name") == "guest=a,,b"
+    assert not any(name in word for word in command_line() for name in (SPEC.rootfs, SPEC.nics[0].tap))
+
+
+def test_the_devices_of_a_plain_vm_keep_the_order_that_running_guests_rely_on():
+    words = command_line()
+    devices = [words[index + 1].split(",")[0] for index, word in enumerate(words) if word == "-device"]
+    assert devices == [
+        *("virtio-blk-device", "virtio-blk-device", "virtio-net-device"),
+        *("virtio-serial-device", "virtserialport"),
+    ]

@@ -98,7 +98,9 @@ async def output_of(guest, job, *paths, **options):
 
 
 async def commands(guest):
-    return {p["command"].replace("\0", " ").strip(): p for p in json.loads(await output_of(guest, Job.PROCESSES))}
+    return {
+        p["command"].replace("\0", " ").strip(): p for p in json.loads(await output_of(guest, Job.PROCESSES))
+    }
 
 
 async def test_a_terminal_has_a_size_an_owner_and_a_foreground(guest):
@@ -193,7 +195,9 @@ async def test_sockets_count_only_what_comes_from_outside(guest, shared):
     async def has_busy(count):
         return (await guest.sockets()).busy == count
 
-    await shell(guest, "for at in 0.0.0.0:81 [::]:82 127.0.0.1:83 [::1]:84 10.0.0.2:85; do httpd -p $at; done")
+    await shell(
+        guest, "for at in 0.0.0.0:81 [::]:82 127.0.0.1:83 [::1]:84 10.0.0.2:85; do httpd -p $at; done"
+    )
     for address in ("127.0.0.1", "10.0.0.2"):
         await start(guest, "nc", address, "82", stdin=True)
     await shell(guest, "until [ $(netstat -tn | grep -c ESTABLISHED) = 4 ]; do sleep 0.02; done")
@@ -230,7 +234,9 @@ def odd_tree(top):
 
 
 def listing(top):
-    return subprocess.check_output("find -printf '%p %y %m %U:%G %n %T@ %l\\0' -type f -exec cksum {} + | sort -z", shell=True, cwd=top)
+    return subprocess.check_output(
+        "find -printf '%p %y %m %U:%G %n %T@ %l\\0' -type f -exec cksum {} + | sort -z", shell=True, cwd=top
+    )
 
 
 async def test_a_tree_goes_in_and_comes_out_unchanged(guest, tmp_path):
@@ -274,7 +280,9 @@ async def test_dockers_rules_for_the_destination(guest, tmp_path, source, destin
     (tmp_path / "dir/file").write_text("copied")
     os.chown(tmp_path / "dir/file", 5, 5)
     place = f"/tmp/{secrets.token_hex(4)}"
-    await shell(guest, f"mkdir -p {place}/old-dir; cd {place}; echo > old-file; ln -s old-dir/target dangling")
+    await shell(
+        guest, f"mkdir -p {place}/old-dir; cd {place}; echo > old-file; ln -s old-dir/target dangling"
+    )
     tar = b"".join(pack(f"{tmp_path}/{source}", archive_name(source.encode()).decode()))
     copy = await helper(guest, Job.UNPACK, f"{place}/{destination}", data=tar, is_one_item=True)
     if " " in outcome:
@@ -312,7 +320,10 @@ async def test_a_bad_tar_is_refused_and_leaves_the_old_file(guest):
 
 
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.dictionaries(st.integers(512, 540), st.sampled_from(b"\0\n =019/\xff"), min_size=1), st.integers(0, 4000))
+@given(
+    st.dictionaries(st.integers(512, 540), st.sampled_from(b"\0\n =019/\xff"), min_size=1),
+    st.integers(0, 4000),
+)
 async def test_no_damage_to_a_tar_crashes_its_reader(guest, damage, length):
     tar = bytearray(small_tar("x" * 101))
     for position, byte in damage.items():
@@ -343,7 +354,15 @@ async def test_changes_are_an_oci_layer_without_what_ignite_placed(tmp_path_fact
     async with rig.machine(tmp_path) as machine, connected(machine.guest_socket) as guest:
         await guest.boot(IDLE)
         await shell(guest, script)
-        omitted = ["/dev", "/proc", "/sys", "/etc/hosts", "/etc/hostname", "/etc/resolv.conf", "/var/run/secrets"]
+        omitted = [
+            "/dev",
+            "/proc",
+            "/sys",
+            "/etc/hosts",
+            "/etc/hostname",
+            "/etc/resolv.conf",
+            "/var/run/secrets",
+        ]
         layer = await output_of(guest, Job.CHANGES, *omitted, pause=True)
     with tarfile.open(fileobj=io.BytesIO(layer)) as archive:
         assert archive.getnames() == [

@@ -67,11 +67,6 @@ def copy_output(response: Response) -> int | None:
         _write_all(1 if stream == 1 else 2, data)
 
 
-def copy_logs(client: Client, vm: str, *, follow: bool) -> int | None:
-    with client.request("GET", f"/vms/{segment(vm)}/logs?follow={follow:d}", timeout=None) as response:
-        return copy_output(response)
-
-
 def check_terminal(stdin: bool, tty: bool) -> None:
     if stdin and tty and not os.isatty(0):
         raise InvalidInput("the input device is not a TTY; leave out -t when the input is a pipe or a file")

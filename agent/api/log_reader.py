@@ -1,20 +1,24 @@
 """Reads a VM's log from whichever node has it, and keeps its place when the VM moves."""
 
+import asyncio
 import contextlib
 import functools
 import time
 from collections.abc import Awaitable, Callable
 
+from agent.peers.messages import Done
 from agent.peers.owners import Owners
-from agent.peers.vm_calls import LogPosition, LogRecords, ReadLog, SeekLog
+from agent.peers.vm_calls import HoldLog, LogPosition, LogRecords, OutputTaken, ReadLog, SeekLog
 from agent.vms.log import BOOT, EXIT, STDERR, STDOUT, Record, decode
-from swarm.errors import Conflict, NotFound
+from swarm.errors import Conflict, IgniteError, NotFound
 from swarm.link import Link
 from swarm.records import Vm
 from swarm.store import Store
+from swarm.tasks import Beacon, first_of
 
 START_TIMEOUT = 30
 END_TIMEOUT = 5
+HOLD_RETRY_PAUSE = 1
 _GAP = b"ign: some output was rotated away before it was read\n"
 
 Sink = Callable[[list[Record]], Awaitable[None]]
@@ -29,6 +33,8 @@ class LogReader:
         self._owners = owners
         self._vm = vm
         self._cursor = self._skip = 0
+        self._advanced = Beacon()
+        self._wants_all = False
 
     def _this_run(self) -> Vm | None:
         vm = self._store.state.vms.get(self._vm.id)
@@ -49,22 +55,45 @@ class LogReader:
         )
         self._cursor, self._skip = position.cursor, position.skip
 
-    async def read(self, sink: Sink, *, follow: bool, hold_writer: bool = False) -> None:
+    async def read(self, sink: Sink, *, follow: bool) -> None:
         """Gives `sink` the records of output. A later call goes on from where this one got to."""
         vm_id = self._vm.id
         with contextlib.suppress(NotFound):  # removal ends its output
             await self._owners.follow(
                 vm_id,
-                lambda version: ReadLog(vm_id, version, self._cursor, follow, hold_writer),
-                functools.partial(self._relay, sink, hold_writer),
+                lambda version: ReadLog(vm_id, version, self._cursor, follow),
+                functools.partial(self._relay, sink),
             )
 
-    async def _relay(self, sink: Sink, wants_all: bool, link: Link) -> None:
+    async def read_without_loss(self, sink: Sink) -> None:
+        """Follows, and makes the workload wait for `sink`."""
+        self._wants_all = True
+        await first_of(self.read(sink, follow=True), self._hold())
+
+    async def _hold(self) -> None:
+        """On a link of its own: while `sink` stalls, nobody notices that the link with the records broke."""
+
+        async def report(link: Link) -> None:
+            while True:
+                advanced = self._advanced.next_flash()
+                await link.send(OutputTaken(self._cursor))
+                await advanced.wait()
+
+        async def converse(link: Link) -> None:
+            await first_of(report(link), link.expect(Done))
+
+        vm_id = self._vm.id
+        while True:
+            with contextlib.suppress(IgniteError):  # the reading reports any failure that lasts
+                await self._owners.follow(vm_id, lambda version: HoldLog(vm_id, version, self._cursor), converse)
+            await asyncio.sleep(HOLD_RETRY_PAUSE)
+
+    async def _relay(self, sink: Sink, link: Link) -> None:
         while isinstance(message := await link.receive(), LogRecords):
             records, output = decode(message.records), []
             if message.cursor == self._cursor:
                 records[0] = records[0]._replace(data=records[0].data[self._skip :])
-            elif self._cursor or wants_all:
+            elif self._cursor or self._wants_all:
                 output.append(Record(STDERR, time.time_ns(), 0, _GAP))
             for record in records:
                 if record.kind in (STDOUT, STDERR) and record.data:
@@ -73,6 +102,7 @@ class LogReader:
                     self.exit_code = int(record.data) if record.kind == EXIT else None
             # Before the write, which buffers at once: an interruption while it drains must not repeat it.
             self._cursor, self._skip = message.cursor + len(message.records), 0
+            self._advanced.flash()
             await sink(output)
 
     async def await_end(self) -> int | None:

@@ -10,7 +10,12 @@ class ReadLog(VmCall, frozen=True):
 
     cursor: int
     follow: bool
-    hold_writer: bool = False
+
+
+class HoldLog(VmCall, frozen=True):
+    """Holds the workload back until the caller hangs up. Each `OutputTaken` moves the cursor on."""
+
+    cursor: int
 
 
 class SeekLog(VmCall, frozen=True):
@@ -96,6 +101,7 @@ class ReleaseExec(Message, frozen=True):
 
 VmMessage = (
     ReadLog
+    | HoldLog
     | SeekLog
     | LogPosition
     | LogRecords

@@ -14,6 +14,10 @@ async def serve_vm_call(link: Link, local: LocalVm, request: VmCall) -> None:
     match request:
         case vm_calls.ReadLog():
             await first_of(_send_log(link, local, request), link.hung_up())
+        case vm_calls.HoldLog():
+            with local.log.hold(request.cursor) as move:
+                while True:
+                    move((await link.expect(vm_calls.OutputTaken)).offset)
         case vm_calls.SignalVm():
             await local.signal(request.signal)
             await link.send(Done())
@@ -39,7 +43,7 @@ async def _send_log(link: Link, local: LocalVm, request: vm_calls.ReadLog) -> No
     await local.log.recover()
     cursor, end = request.cursor, local.log.end
     if request.follow:
-        async with contextlib.aclosing(local.log.follow(cursor, hold_writer=request.hold_writer)) as parts:
+        async with contextlib.aclosing(local.log.follow(cursor)) as parts:
             async for cursor, records in parts:
                 await link.send(vm_calls.LogRecords(cursor, records))
     else:

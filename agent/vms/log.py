@@ -11,7 +11,7 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -80,21 +80,15 @@ class _Run:
     end: int | None = None
 
 
-@dataclass(eq=False)
-class _Follower:
-    cursor: int
-    holds_writer: bool
-    run: _Run
-
-
 class VmLog:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._starts: list[int] = []
         self._last: Record | None = None
         self._grew = Beacon()
-        self._followers: set[_Follower] = set()
-        self._followed = Beacon()
+        self._followers = 0
+        self._holds: dict[object, int] = {}
+        self._hold_moved = Beacon()
         self._grace_until, self._grace_from = 0.0, 0
         self._run = _Run()
         self._is_closed = self._is_recovered = False
@@ -107,7 +101,7 @@ class VmLog:
 
     @property
     def readers(self) -> int:
-        return len(self._followers)
+        return self._followers + len(self._holds)
 
     @property
     def guest_offset(self) -> int:
@@ -153,11 +147,11 @@ class VmLog:
     async def append(self, records: bytes, cursor: int | None = None) -> None:
         """One writer at a time. `cursor` places records that are copied from another node's log.
 
-        Other records wait for the followers that hold the writer back.
+        Other records wait for the holds to catch up.
         """
         await self.recover()
         if cursor is None:
-            await self._await_followers()
+            await self._await_holds()
         try:
             await uninterrupted(asyncio.to_thread(self._append, records, cursor))
         finally:
@@ -169,19 +163,31 @@ class VmLog:
         self._grace_until = asyncio.get_running_loop().time() + READER_GRACE
         self._grace_from = self.end
 
-    async def _await_followers(self) -> None:
-        while True:
-            held_at = [follower.cursor for follower in self._followers if follower.holds_writer]
-            grace = self._grace_until - asyncio.get_running_loop().time()
-            # Well short of rotation: what a follower has been sent may yet be lost with its connection.
-            if held_at and self.end - min(held_at) > FILE_BYTES // 8:
-                await self._followed.wait()
-            elif not held_at and grace > 0 and self.end - self._grace_from > 2 * FILE_BYTES:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(grace):
-                        await self._followed.wait()
-            else:
-                return
+    async def _await_holds(self) -> None:
+        while self._holds and self.end - min(self._holds.values()) > FILE_BYTES // 2:
+            await self._hold_moved.wait()
+        if not self._holds and self.end - self._grace_from > 2 * FILE_BYTES:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(self._grace_until):
+                    await self._hold_moved.wait()
+                await self._await_holds()
+
+    @contextlib.contextmanager
+    def hold(self, cursor: int) -> Iterator[Callable[[int], None]]:
+        """Keeps the writer from rotating `cursor` away. Yields a function that moves the hold on."""
+        key = object()
+
+        def move(cursor: int) -> None:
+            self._holds[key] = cursor
+            self._hold_moved.flash()
+
+        move(cursor)
+        try:
+            yield move
+        finally:
+            del self._holds[key]
+            self._expect_reader()
+            self._hold_moved.flash()
 
     def _append(self, records: bytes, cursor: int | None) -> None:
         cursor = self.end if cursor is None else cursor
@@ -248,27 +254,23 @@ class VmLog:
             for record, end in reversed(list(_scan(content))):
                 yield start + end - len(record.data) - _HEADER.size - _CHECKSUM.size, record
 
-    async def follow(self, cursor: int, *, hold_writer: bool) -> AsyncGenerator[tuple[int, bytes], None]:
+    async def follow(self, cursor: int) -> AsyncGenerator[tuple[int, bytes], None]:
         """Yields what `read` gives, to the end of the present run."""
-        follower = _Follower(cursor, hold_writer, self._run)
-        self._followers.add(follower)
+        run = self._run
+        self._followers += 1
         try:
-            while follower.run.end is None or follower.cursor < follower.run.end:
-                self._followed.flash()
+            while run.end is None or cursor < run.end:
                 grown = self._grew.next_flash()
-                cursor, records = await self.read(follower.cursor)
-                if follower.run.end is not None:
-                    records = records[: max(0, follower.run.end - cursor)]
+                cursor, records = await self.read(cursor)
+                if run.end is not None:
+                    records = records[: max(0, run.end - cursor)]
                 if records:
                     yield cursor, records
-                elif follower.run.end is None:
+                    cursor += len(records)
+                elif run.end is None:
                     await grown.wait()
-                follower.cursor = cursor + len(records)
         finally:
-            self._followers.remove(follower)
-            if hold_writer:
-                self._expect_reader()
-                self._followed.flash()
+            self._followers -= 1
 
     def complete(self) -> None:
         """The run has ended."""

@@ -10,6 +10,7 @@ import tarfile
 
 import pytest
 
+from agent.vms.log import READER_GRACE
 from tests.harness.lab import IMAGE, SMALL, running_lab
 from tests.harness.terminals import on_terminal
 from tests.harness.waiting import eventually
@@ -127,6 +128,7 @@ def test_a_slow_reader_holds_run_back_and_a_follower_of_logs_does_not(lab):
 
         eventually(is_held)
         restart_agent(lab, "n2")
+        assert lab.shell("n1", "flood", f"sleep {READER_GRACE + 3}; ls /done 2>&- || true") == ""
         lab.ign("n1", "migrate", "flood", "--to", "n3")
         output, errors = process.communicate(timeout=200)
         digest.update(output)

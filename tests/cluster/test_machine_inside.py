@@ -7,6 +7,7 @@ import json
 import os
 import random
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -34,6 +35,7 @@ from tests.cluster.machine_rig import (
     private_network,
     run,
     shell,
+    squash,
     start,
 )
 
@@ -104,7 +106,10 @@ async def commands(guest):
 
 
 async def test_a_terminal_has_a_size_an_owner_and_a_foreground(guest):
-    script = "echo $TERM > /dev/stderr; stty size; trap 'stty size' WINCH; echo ready; while :; do sleep 0.05; done"
+    script = """
+        echo $TERM > /dev/stderr; stty size; trap 'stty size' WINCH; echo ready
+        while :; do sleep 0.05; done
+    """
     session = await start(guest, "sh", "-c", script, stdin=True, tty=True, size=(31, 101), user="app")
     await session.follow(guest, lambda seen: b"ready\r\n" in seen.stdout)
     await guest.resize(session.process_id, (50, 132))
@@ -146,7 +151,10 @@ async def size_of(guest, path):
 @contextlib.asynccontextmanager
 async def ticking(guest, path, prelude=""):
     """Yields a test of whether the process is still writing."""
-    script = f"{prelude} trap 'echo noticed' CONT; echo > {path}; echo; while :; do echo >> {path}; /bin/true; done"
+    script = f"""
+        {prelude} trap 'echo noticed' CONT; echo > {path}; echo
+        while :; do echo >> {path}; /bin/true; done
+    """
     ticker = await start(guest, "sh", "-c", script)
     await ticker.follow(guest, lambda seen: seen.stdout)
 
@@ -349,9 +357,12 @@ async def test_changes_are_an_oci_layer_without_what_ignite_placed(tmp_path_fact
     script = """
         rm /bin/not-a-program /bin/orphan-script; rmdir /root; mkdir /root; echo new > /root/file
         ln /root/file /root/twin; chown 7:8 /root/file; mkdir -p /run/secrets /var; ln -s /run /var/run
-        echo hidden > /run/secrets/key
+        echo hidden > /run/secrets/key; touch /marked
     """
-    async with rig.machine(tmp_path) as machine, connected(machine.guest_socket) as guest:
+    tree = shutil.copytree(rig.busybox_image.with_suffix(""), tmp_path / "tree", symlinks=True)
+    (tree / "marked").touch()
+    os.setxattr(tree / "marked", "user.mark", b"\0\n\xff")
+    async with rig.machine(tmp_path, image=squash(tree)) as machine, connected(machine.guest_socket) as guest:
         await guest.boot(IDLE)
         await shell(guest, script)
         omitted = [
@@ -366,9 +377,9 @@ async def test_changes_are_an_oci_layer_without_what_ignite_placed(tmp_path_fact
         layer = await output_of(guest, Job.CHANGES, *omitted, pause=True)
     with tarfile.open(fileobj=io.BytesIO(layer)) as archive:
         assert archive.getnames() == [
-            *("bin", "bin/.wh.not-a-program", "bin/.wh.orphan-script"),
+            *("bin", "bin/.wh.not-a-program", "bin/.wh.orphan-script", "marked"),
             *("root", "root/.wh..wh..opq", "root/file", "root/twin", "var", "var/run"),
         ]
         assert archive.getmember("root/twin").linkname == "root/file"
         assert (archive.getmember("root/file").uid, archive.extractfile("root/file").read()) == (7, b"new\n")
-        assert not any(member.pax_headers for member in archive)
+        assert [m.pax_headers for m in archive if m.pax_headers] == [{"SCHILY.xattr.user.mark": "\0\n\udcff"}]

@@ -101,9 +101,8 @@ async def test_the_exit_code_outlasts_the_agent(tmp_path):
     assert (await opened(tmp_path)).exit_code == 137
 
 
-async def followed(log, cursor=0, hold_writer=False):
-    parts = log.follow(cursor, hold_writer=hold_writer)
-    return [record async for _, content in parts for record in decode(content)]
+async def followed(log, cursor=0):
+    return [record async for _, content in log.follow(cursor) for record in decode(content)]
 
 
 async def is_stuck(task):
@@ -128,7 +127,7 @@ async def test_a_follower_is_counted_and_told_when_the_log_leaves(tmp_path):
 
 async def test_a_follower_ends_with_its_run_though_the_next_has_begun(tmp_path):
     log, ending = await opened(tmp_path, LINES[:1]), Record(EXIT, 0, 99, b"3")
-    slow = log.follow(0, hold_writer=False)
+    slow = log.follow(0)
     await anext(slow)
     await write(log, [LINES[1], ending])
     log.complete()
@@ -144,37 +143,35 @@ async def test_a_follower_ends_with_its_run_though_the_next_has_begun(tmp_path):
     assert [record.kind for record in await second] == [BOOT, STDOUT]
 
 
-@pytest.mark.parametrize("holds", [True, False])
-async def test_only_a_follower_that_asks_to_holds_the_writer_back(tmp_path, small_files, holds):
+async def test_a_stalled_follower_does_not_hold_the_writer_back(tmp_path, small_files):
     log = await opened(tmp_path, LINES[:1])
-    parts = log.follow(0, hold_writer=holds)
-    seen = decode((await anext(parts))[1])
-    writing = asyncio.create_task(write(log, LINES[1:]))
-    writing.add_done_callback(lambda _: log.complete())
-    assert await is_stuck(writing) if holds else await writing is None
-    seen += [record async for _, content in parts for record in decode(content)]
-    assert (seen == LINES) == holds
-
-
-async def test_a_holder_that_leaves_frees_the_writer(tmp_path, small_files):
-    log = await opened(tmp_path, LINES[:1])
-    parts = log.follow(0, hold_writer=True)
+    parts = log.follow(0)
     await anext(parts)
-    writing = asyncio.create_task(write(log, LINES[1:]))
-    assert await is_stuck(writing)
-    await parts.aclose()
+    await write(log, LINES[1:])
+    assert (await anext(parts))[0] > SIZE
+
+
+async def test_a_hold_keeps_the_writer_waiting_until_it_ends(tmp_path, small_files):
+    log = await opened(tmp_path)
+    with log.hold(0):
+        writing = asyncio.create_task(write(log, LINES))
+        assert await is_stuck(writing)
+        assert log.readers == 1
     await writing
 
 
-async def test_nothing_is_rotated_away_before_a_reader_has_had_time_to_come(
-    tmp_path, small_files, monkeypatch
-):
+async def test_a_reader_that_comes_in_time_and_holds_loses_nothing(tmp_path, small_files, monkeypatch):
     monkeypatch.setattr(vm_log, "READER_GRACE", 3600)
-    log = await opened(tmp_path)
+    log, seen = await opened(tmp_path), []
     writing = asyncio.create_task(write(log, LINES))
     writing.add_done_callback(lambda _: log.complete())
     assert await is_stuck(writing)
-    assert await followed(log, hold_writer=True) == LINES
+    with log.hold(0) as move:
+        assert await is_stuck(writing)
+        async for cursor, content in log.follow(0):
+            seen += decode(content)
+            move(cursor + len(content))
+    assert seen == LINES
 
 
 @given(st.lists(st.text("ab\n", min_size=1, max_size=9), max_size=12), st.integers(0, 12))

@@ -96,7 +96,9 @@ class ExecRoutes:
                 session.started.set()
                 feeding = [asyncio.create_task(self._feed_workload(vm, typed))] if has_input else []
                 try:
-                    await reader.read_without_loss(lambda records: stream.write([(r.kind, r.data) for r in records]))
+                    await reader.read_without_loss(
+                        lambda records: stream.write([(r.kind, r.data) for r in records])
+                    )
                 except (asyncio.CancelledError, ConnectionError):
                     if has_input and not vm.spec.tty:  # as in Docker, the input ends with its client
                         await uninterrupted(self._end_input(vm))

@@ -85,7 +85,9 @@ class LogReader:
         vm_id = self._vm.id
         while True:
             with contextlib.suppress(IgniteError):  # the reading reports any failure that lasts
-                await self._owners.follow(vm_id, lambda version: HoldLog(vm_id, version, self._cursor), converse)
+                await self._owners.follow(
+                    vm_id, lambda version: HoldLog(vm_id, version, self._cursor), converse
+                )
             await asyncio.sleep(HOLD_RETRY_PAUSE)
 
     async def _relay(self, sink: Sink, link: Link) -> None:

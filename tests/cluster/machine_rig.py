@@ -70,6 +70,8 @@ def _busybox_image(tree):
     busybox = shutil.copy("/bin/busybox", tree / "bin")
     for applet in set(subprocess.check_output([busybox, "--list"], text=True).split()) - {"busybox"}:
         (tree / "bin" / applet).symlink_to("busybox")
+    (tree / "marked").touch()
+    os.setxattr(tree / "marked", "user.mark", b"\0\n\xff")
     (tree / "etc/passwd").write_text(PASSWD)
     (tree / "etc/group").write_text(GROUP)
     (tree / "etc/resolv.conf").symlink_to("../run/systemd/resolve/stub-resolv.conf")

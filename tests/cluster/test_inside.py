@@ -95,7 +95,9 @@ def test_run_on_a_terminal(lab):
 
 def test_run_passes_binary_input_and_keeps_the_streams_apart(lab):
     data = random.Random(1).randbytes(1 << 20)
-    done = lab.attempt("n1", "run", "-i", "--rm", *ON_N2, IMAGE, "sh", "-c", "cat; echo e >&2; exit 3", stdin=data)
+    done = lab.attempt(
+        "n1", "run", "-i", "--rm", *ON_N2, IMAGE, "sh", "-c", "cat; echo e >&2; exit 3", stdin=data
+    )
     assert (done.returncode, done.stderr, done.stdout == data) == (3, b"e\n", True)
 
 
@@ -105,7 +107,10 @@ def test_a_terminal_survives_a_move_and_a_restart_of_the_agent(lab):
         first.expect(b"# ")
         with terminal(lab, "exec", "-it", "roamer", "sh") as second:
             second.expect(b"# ")
-            for upheaval in (lambda: lab.ign("n1", "migrate", "roamer", "--to", "n3"), lambda: restart_agent(lab, "n3")):
+            for upheaval in (
+                lambda: lab.ign("n1", "migrate", "roamer", "--to", "n3"),
+                lambda: restart_agent(lab, "n3"),
+            ):
                 upheaval()
                 for user in (first, second):
                     user.type(b"echo $((6*7))\r")
@@ -176,7 +181,9 @@ def test_the_options_of_logs(lab):
 @long
 def test_start_attaches_to_the_new_run_only(lab):
     script = "read word; echo $word; exit ${#word}"
-    first = lab.attempt("n1", "run", "-i", "--name", "again", *ON_N2, IMAGE, "sh", "-c", script, stdin=b"one\n")
+    first = lab.attempt(
+        "n1", "run", "-i", "--name", "again", *ON_N2, IMAGE, "sh", "-c", script, stdin=b"one\n"
+    )
     second = lab.attempt("n1", "start", "-ai", "again", stdin=b"three\n")
     assert [(done.returncode, done.stdout) for done in (first, second)] == [(3, b"one\n"), (5, b"three\n")]
     assert lab.ign("n1", "logs", "-f", "again") == "one\nthree\n"
@@ -247,7 +254,21 @@ def test_stats_stream_until_they_are_interrupted(lab):
 def test_service_logs_follow_new_replicas_and_warn_of_a_lost_node(lab):
     script = "echo old; printf 'from '; sleep 0.2; hostname; exec sleep 3600"
     place = ("--replicas-max-per-node", "1", "--stop-grace-period", "1s")
-    lab.ign("n1", "service", "create", "--name", "talk", "--replicas", "2", *place, *SMALL, IMAGE, "sh", "-c", script)
+    lab.ign(
+        "n1",
+        "service",
+        "create",
+        "--name",
+        "talk",
+        "--replicas",
+        "2",
+        *place,
+        *SMALL,
+        IMAGE,
+        "sh",
+        "-c",
+        script,
+    )
     eventually(lambda: lab.ign("n1", "service", "logs", "--raw", "talk").count("from") == 2)
     line = r"talk\.\d\.(\w{12})@n\d    \| from \1\n"
     with lab.background("n1", "service", "logs", "-f", "--tail", "1", "talk") as follower:

@@ -7,7 +7,6 @@ import json
 import os
 import random
 import secrets
-import shutil
 import signal
 import socket
 import subprocess
@@ -35,7 +34,6 @@ from tests.cluster.machine_rig import (
     private_network,
     run,
     shell,
-    squash,
     start,
 )
 
@@ -359,10 +357,7 @@ async def test_changes_are_an_oci_layer_without_what_ignite_placed(tmp_path_fact
         ln /root/file /root/twin; chown 7:8 /root/file; mkdir -p /run/secrets /var; ln -s /run /var/run
         echo hidden > /run/secrets/key; touch /marked
     """
-    tree = shutil.copytree(rig.busybox_image.with_suffix(""), tmp_path / "tree", symlinks=True)
-    (tree / "marked").touch()
-    os.setxattr(tree / "marked", "user.mark", b"\0\n\xff")
-    async with rig.machine(tmp_path, image=squash(tree)) as machine, connected(machine.guest_socket) as guest:
+    async with rig.machine(tmp_path) as machine, connected(machine.guest_socket) as guest:
         await guest.boot(IDLE)
         await shell(guest, script)
         omitted = [

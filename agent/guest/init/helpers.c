@@ -18,7 +18,8 @@ void give_up(JobFailure code, const char *format, ...) {
 }
 
 void cannot(const char *verb, const char *path) {
-    give_up(errno == ENOENT ? JOB_NOT_FOUND : JOB_FAILED, "cannot %s \"%.300s\": %s", verb, path, strerror(errno));
+    give_up(errno == ENOENT ? JOB_NOT_FOUND : JOB_FAILED, "cannot %s \"%.300s\": %s", verb, path,
+            strerror(errno));
 }
 
 char *formatted(const char *format, ...) {

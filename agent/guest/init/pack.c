@@ -25,7 +25,8 @@ typedef struct {
     char *name;
 } Link;
 
-/* A directory on the way down. One that may be there only for Ignite's sake waits for a child to be written. */
+/* A directory on the way down. One that may be there only for Ignite's sake waits for a child to be written.
+ */
 typedef struct Parent {
     struct Parent *above;
     TarEntry entry;
@@ -40,7 +41,8 @@ static void pack(const char *file, char *name, Parent *parent);
 
 static int compare_links(const void *first, const void *second) {
     const Link *a = first, *b = second;
-    return a->device != b->device ? (a->device > b->device ? 1 : -1) : (a->inode > b->inode) - (a->inode < b->inode);
+    return a->device != b->device ? (a->device > b->device ? 1 : -1)
+                                  : (a->inode > b->inode) - (a->inode < b->inode);
 }
 
 /* The name under which the same file has been written already, if it has. */
@@ -92,8 +94,10 @@ static void add_attributes(const char *file, const char *name) {
         cannot("read the attributes of", name);
     for (const char *key = keys; key < keys + size; key += strlen(key) + 1) {
         if (!strcmp(key, OVERLAY "redirect") || !strcmp(key, OVERLAY "metacopy"))
-            give_up(JOB_FAILED, "\"%.200s\" is only partly on the writable disk; use a guest kernel whose "
-                    "overlayfs has redirect_dir and metacopy off", name);
+            give_up(JOB_FAILED,
+                    "\"%.200s\" is only partly on the writable disk; use a guest kernel whose "
+                    "overlayfs has redirect_dir and metacopy off",
+                    name);
         ssize_t length = lgetxattr(file, key, value, sizeof value);
         /* A PAX key ends at its first equals sign. */
         if (length >= 0 && strncmp(key, OVERLAY, strlen(OVERLAY)) != 0 && !strchr(key, '=')) {
@@ -119,7 +123,9 @@ static void write_content(int file, const TarEntry *entry) {
     tar_write_padding(entry->size);
 }
 
-static int is_child(const struct dirent *entry) { return strcmp(entry->d_name, ".") && strcmp(entry->d_name, ".."); }
+static int is_child(const struct dirent *entry) {
+    return strcmp(entry->d_name, ".") && strcmp(entry->d_name, "..");
+}
 
 static void pack_children(const char *directory, const char *prefix, Parent *parent) {
     int above = open(".", O_PATH);
@@ -144,7 +150,8 @@ static bool belongs_to_kernel(const struct stat *directory) {
     static const char *const PATHS[] = {"/dev", "/proc", "/sys"};
     struct stat status;
     for (size_t i = 0; i < COUNT(PATHS); i++)
-        if (stat(PATHS[i], &status) == 0 && status.st_dev == directory->st_dev && status.st_ino == directory->st_ino)
+        if (stat(PATHS[i], &status) == 0 && status.st_dev == directory->st_dev &&
+            status.st_ino == directory->st_ino)
             return true;
     return false;
 }
@@ -214,9 +221,10 @@ static void pack(const char *file, char *name, Parent *parent) {
         give_up(JOB_BAD_INPUT, "\"%.300s\" is a socket, which cannot be copied", file);
     if (S_ISSOCK(status.st_mode) || omitted_continues(name, '\0'))
         return;
-    TarEntry entry = {type_of(status.st_mode), name, .mode = status.st_mode & 07777, .uid = status.st_uid,
-                      .gid = status.st_gid, .major = major(status.st_rdev), .minor = minor(status.st_rdev),
-                      .mtime = status.st_mtime};
+    TarEntry entry = {type_of(status.st_mode),        name,
+                      .mode = status.st_mode & 07777, .uid = status.st_uid,
+                      .gid = status.st_gid,           .major = major(status.st_rdev),
+                      .minor = minor(status.st_rdev), .mtime = status.st_mtime};
     if (is_layer && S_ISCHR(status.st_mode) && status.st_rdev == 0)
         write_whiteout(name, parent);
     else if (S_ISDIR(status.st_mode))

@@ -97,7 +97,9 @@ static bool open_pipes(Process *process, bool has_input, int *streams) {
            open_pipe(READ_END, &process->streams[1].pipe, &streams[2]);
 }
 
-static bool duplicate(int descriptor, int *copy) { return (*copy = fcntl(descriptor, F_DUPFD_CLOEXEC, 3)) >= 0; }
+static bool duplicate(int descriptor, int *copy) {
+    return (*copy = fcntl(descriptor, F_DUPFD_CLOEXEC, 3)) >= 0;
+}
 
 /* Init holds the process's side too. Were that ever closed, the output would seem to have ended. */
 static bool open_terminal(Process *process, bool has_input, int *streams) {
@@ -113,7 +115,8 @@ static bool open_terminal(Process *process, bool has_input, int *streams) {
 }
 
 void process_resize(const Process *process, Slice fields) {
-    struct winsize size = {.ws_row = field_number(fields, TAG_ROWS), .ws_col = field_number(fields, TAG_COLUMNS)};
+    struct winsize size = {.ws_row = field_number(fields, TAG_ROWS),
+                           .ws_col = field_number(fields, TAG_COLUMNS)};
     if (process->terminal >= 0 && size.ws_row && size.ws_col)
         ioctl(process->terminal, TIOCSWINSZ, &size);
 }
@@ -165,7 +168,8 @@ void process_start(Process *process, Slice spec) {
     process->has_terminal = field_number(spec, TAG_TTY);
     process->is_helper = field_number(spec, TAG_JOB);
     process->pauses_workload = process->is_helper && field_number(spec, TAG_FROZEN);
-    bool plumbed = (process->has_terminal ? open_terminal : open_pipes)(process, field_number(spec, TAG_STDIN), streams) &&
+    bool plumbed = (process->has_terminal ? open_terminal
+                                          : open_pipes)(process, field_number(spec, TAG_STDIN), streams) &&
                    open_pipe(READ_END, &process->report, &report) && update_freezer();
     process_resize(process, spec);
     pid_t pid = plumbed ? fork() : -1;
@@ -222,7 +226,9 @@ static bool has_room(const Process *process) {
     return process->output.size < (process->id == WORKLOAD ? WORKLOAD_RETENTION : EXEC_RETENTION);
 }
 
-static bool is_readable(int descriptor) { return poll(&(struct pollfd){.fd = descriptor, .events = POLLIN}, 1, 0) > 0; }
+static bool is_readable(int descriptor) {
+    return poll(&(struct pollfd){.fd = descriptor, .events = POLLIN}, 1, 0) > 0;
+}
 
 static void collect_output(Process *process, OutputPipe *stream, RecordKind kind) {
     static uint8_t chunk[MAX_RECORD];

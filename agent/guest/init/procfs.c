@@ -20,7 +20,8 @@ bool read_user_process(pid_t pid, ProcessStatus *status) {
         return false;
     snprintf(status->name, sizeof status->name, "%.*s", (int)(closing - opening - 1), opening + 1);
     unsigned long long flags, user, system;
-    if (sscanf(closing + 1, " %c %d %*d %*d %d %*d %llu %*u %*u %*u %*u %llu %llu %*d %*d %*d %*d %llu %*d %llu %*u %llu",
+    if (sscanf(closing + 1,
+               " %c %d %*d %*d %d %*d %llu %*u %*u %*u %*u %llu %llu %*d %*d %*d %*d %llu %*d %llu %*u %llu",
                &status->state, &status->parent, &status->terminal, &flags, &user, &system, &status->threads,
                &status->start_ticks, &status->resident_pages) != 9)
         return false;
@@ -51,7 +52,8 @@ static void survey_table(const char *path, Queue *listening, Queue *unfinished) 
         uint16_t port;
         unsigned state, unacknowledged;
         if (sscanf(line, "%*u: %32[0-9A-F]:%hx %32[0-9A-F]:%*x %x %x", local, &port, remote, &state,
-                   &unacknowledged) != 5 || is_loopback(local))
+                   &unacknowledged) != 5 ||
+            is_loopback(local))
             continue;
         if (state == TCP_LISTEN)
             queue_append(listening, &port, sizeof port);

@@ -154,7 +154,8 @@ static void on_configure(Request request, Slice fields) {
 static const char *obstacle_to(Slice spec) {
     const Process *workload = process_find(WORKLOAD);
     if (field_number(spec, TAG_JOB))
-        return workload->state == PROCESS_NEW || workload->failure.exit_code ? "the VM has not started" : NULL;
+        return workload->state == PROCESS_NEW || workload->failure.exit_code ? "the VM has not started"
+                                                                             : NULL;
     if (workload->state != PROCESS_RUNNING)
         return "the VM's workload is not running";
     return processes_are_paused() ? "the VM is paused; unpause it first" : NULL;

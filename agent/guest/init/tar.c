@@ -155,7 +155,8 @@ static TarEntry entry_of(const Header *header) {
     bool has_prefix = !memcmp(header->magic, "ustar", sizeof header->magic) && *header->prefix;
     return (TarEntry){
         .type = header->type && header->type != CONTIGUOUS ? header->type : TAR_FILE,
-        .name = formatted("%.*s%s%.100s", has_prefix ? 155 : 0, header->prefix, has_prefix ? "/" : "", header->name),
+        .name = formatted("%.*s%s%.100s", has_prefix ? 155 : 0, header->prefix, has_prefix ? "/" : "",
+                          header->name),
         .target = formatted("%.100s", header->target),
         .mode = NUMBER(header->mode) & 07777,
         .uid = NUMBER(header->uid),

@@ -64,7 +64,8 @@ static void localize(char **name) {
         give_up(JOB_BAD_INPUT, "the archive's entry \"%.300s\" leads out of the destination", *name);
     free(padded);
     const char *rest = *name + strspn(*name, "/");
-    char *local = new_top ? formatted("%s%s", new_top, strchrnul(rest, '/')) : formatted("%s", *rest ? rest : ".");
+    char *local =
+        new_top ? formatted("%s%s", new_top, strchrnul(rest, '/')) : formatted("%s", *rest ? rest : ".");
     for (size_t end = strlen(local); local[end - 1] == '/';)
         local[--end] = '\0';
     free(*name);

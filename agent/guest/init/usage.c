@@ -67,7 +67,8 @@ static void print_command(pid_t pid, const ProcessStatus *status) {
     ssize_t size = read(file, command, sizeof command);
     close_once(&file);
     if (size <= 0)
-        size = snprintf(command, sizeof command, "[%s]%s", status->name, status->state == 'Z' ? " <defunct>" : "");
+        size = snprintf(command, sizeof command, "[%s]%s", status->name,
+                        status->state == 'Z' ? " <defunct>" : "");
     print_bytes("command", command, size);
 }
 
@@ -80,9 +81,10 @@ void report_processes(void) {
         print_user(pid);
         print_command(pid, &status);
         Count now_ms = monotonic_ms(), start_ms = status.start_ticks * MS_PER_TICK;
-        printf("\"pid\":%d,\"parent\":%d,\"terminal\":%u,\"cpu_ms\":%llu,\"age_ms\":%llu,\"memory_bytes\":%llu}", pid,
-               status.parent, status.terminal, status.cpu_ticks * MS_PER_TICK, now_ms > start_ms ? now_ms - start_ms : 0,
-               status.resident_pages * getpagesize());
+        printf(
+            "\"pid\":%d,\"parent\":%d,\"terminal\":%u,\"cpu_ms\":%llu,\"age_ms\":%llu,\"memory_bytes\":%llu}",
+            pid, status.parent, status.terminal, status.cpu_ticks * MS_PER_TICK,
+            now_ms > start_ms ? now_ms - start_ms : 0, status.resident_pages * getpagesize());
     }
     printf("]");
 }
@@ -112,7 +114,8 @@ void report_usage(void) {
     Count busy = busy_ms(), total = 0, available = 0, threads = 0;
     printf("{\"cpu_ms\":%llu,\"recent_cpu_ms\":%llu,\"recent_ms\":%llu,", busy, busy - busy_before,
            monotonic_ms() - began_ms);
-    fscanf(open_or_give_up("/proc/meminfo"), "MemTotal: %llu kB MemFree: %*u kB MemAvailable: %llu", &total, &available);
+    fscanf(open_or_give_up("/proc/meminfo"), "MemTotal: %llu kB MemFree: %*u kB MemAvailable: %llu", &total,
+           &available);
     print_totals("/proc/net/dev", " eth%*u: %llu %*u %*u %*u %*u %*u %*u %*u %llu",
                  (const char *[]){"received_bytes", "sent_bytes"}, 1);
     print_totals("/proc/diskstats", "%*u %*u vd%*[a-z]%*[ ]%*u %*u %llu %*u %*u %*u %llu",

@@ -22,6 +22,7 @@ def workload_process(image: ImageConfig, spec: VmSpec) -> ProcessSpec:
         user=spec.user or image.user,
         stdin=spec.stdin,
         tty=spec.tty,
+        size=spec.terminal_size,
     )
 
 

@@ -85,8 +85,7 @@ class Store:
         self._changed.flash()
 
     async def until(self, condition: Callable[[], object]) -> None:
-        while not condition():
-            await self._changed.wait()
+        await self._changed.until(condition)
 
     async def until_or_timeout(self, condition: Callable[[], object], timeout: float) -> bool:
         with contextlib.suppress(TimeoutError):

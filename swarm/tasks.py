@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -55,6 +55,10 @@ class Beacon:
 
     async def wait(self) -> None:
         await self._next.wait()
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await self._next.wait()
 
     def next_flash(self) -> asyncio.Event:
         """Is set by the first flash from now on, whether or not anyone is waiting by then."""

@@ -2,35 +2,31 @@
 
 import asyncio
 import contextlib
-import functools
 import logging
 import signal
-import time
-from collections.abc import Awaitable, Callable
-from typing import Literal
+from collections.abc import AsyncIterator
 
-from msgspec.structs import replace
-
-from agent.guest import WORKLOAD, Exit, Guest, GuestLost, Output
+from agent.guest import WORKLOAD, Guest, GuestLost
 from agent.qemu import Machine
-from agent.vms import log as vm_log
-from agent.vms.contract import boot_contract
+from agent.vms.attachment import GuestAttachment, set_clock
+from agent.vms.contract import send_contract
 from agent.vms.host import Host
+from agent.vms.inspection import Inspection
 from agent.vms.lease import Lease
+from agent.vms.log import VmLog
 from agent.vms.processes import stop_signal
+from agent.vms.reports import Reports
 from agent.vms.resources import Intent, Resources
-from swarm.commands.vms import ReportVm
-from swarm.errors import Conflict, HostError, IgniteError, NotFound, Unavailable
+from agent.vms.stopping import drain, stop_workload
+from agent.vms.tending import RETRY_PAUSE, Tending, insist
+from swarm.commands.room import check_volumes
+from swarm.commands.vms import RemoveVm, ReportVm, existing_vm
+from swarm.errors import Conflict, HostError, IgniteError, NotFound
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import first_of
-from swarm.teleport.ownership import fate_of_copy
 
 BOOT_TIMEOUT = 180
-ATTACH_TIMEOUT = 5
-RETRY_PAUSE = 1
-# After SIGKILL, the guest's init has this long to flush the disk before the VM is powered off.
-FLUSH_TIMEOUT = 10
 KILLED = 128 + signal.SIGKILL
 log = logging.getLogger(__name__)
 
@@ -38,7 +34,7 @@ log = logging.getLogger(__name__)
 class LocalVm:
     def __init__(self, store: Store, host: Host, intent: Intent) -> None:
         self.resources = Resources(host, intent)
-        self.log = vm_log.VmLog(self.resources.directory)
+        self.log = VmLog(self.resources.directory)
         self.name = intent.name
         self.id = intent.vm_id
         self.cluster_id = intent.cluster_id  # of the last cluster known to have this VM
@@ -46,11 +42,11 @@ class LocalVm:
             Lease(store, self.id, intent.epoch, self.resources.directory) if intent.is_singleton else None
         )
         self._store = store
-        self._record: Vm | None = None
-        self._confirmed = asyncio.Event()
-        self._stop_requested = asyncio.Event()
-        self._guest: Guest | None = None
-        self._attached = asyncio.Event()
+        self._host = host
+        self._reports = Reports(store, self.resources)
+        self._attachment = GuestAttachment(self.name)
+        self._inspection = Inspection()
+        self._tending: Tending | None = None
 
     @property
     def epoch(self) -> int:
@@ -58,39 +54,44 @@ class LocalVm:
 
     @property
     def is_attached(self) -> bool:
-        return self._attached.is_set() and self._guest is not None
+        """And with nothing left to change in the guest."""
+        return bool(self._tending and self._tending.is_compliant)
 
     @property
     def record(self) -> Vm:
-        assert self._record, "only read after the copy has been confirmed"
-        return self._record
+        return self._reports.record
 
     def confirm(self, record: Vm) -> None:
         """Up-to-date state says that this copy is the VM."""
-        self._record = record
         self.cluster_id = self._store.state.cluster.id
-        self._confirmed.set()
-        if record.desired == "stopped":
-            self._stop_requested.set()
+        self._reports.confirm(record)
 
     async def guest(self) -> Guest:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(ATTACH_TIMEOUT):
-                await self._attached.wait()
-        if self.log.is_complete:
-            raise Conflict(f"{self.name} is not running")
-        if self._guest is None:
-            raise Unavailable(f"{self.name} does not answer yet; try again")
-        return self._guest
+        return await self._attachment.require()
+
+    @contextlib.asynccontextmanager
+    async def guest_with_files(self) -> AsyncIterator[Guest]:
+        """The running guest, or for a stopped VM one that only has its disks mounted."""
+        vm = existing_vm(self._store.state, self.id)
+        if not vm.has_ended:
+            yield await self.guest()
+            return
+        if not self.resources.has_disk:
+            raise Conflict(f"{self.name} has ended, and has no disk")
+        async with self._inspection.borrow(BOOT_TIMEOUT) as guest:
+            yield guest
 
     async def signal(self, number: int) -> None:
         await (await self.guest()).signal(WORKLOAD, number)
 
     async def set_clock(self) -> None:
-        """A guest's clock stands still while it is paused."""
-        if self._guest:
-            with contextlib.suppress(IgniteError, TimeoutError):
-                await asyncio.wait_for(self._guest.set_clock(), ATTACH_TIMEOUT)
+        await set_clock(self._attachment.guest)
+
+    async def comply(self) -> None:
+        """Makes the guest paused and wired as the state says."""
+        await self.guest()
+        if self._tending:
+            await self._tending.comply()
 
     async def launch(self, *, incoming: bool) -> Machine:
         machine = await self.resources.launch(self._store.state, incoming=incoming)
@@ -99,14 +100,58 @@ class LocalVm:
         return machine
 
     async def live(self) -> None:
-        """Returns once the VM has ended and the log says so. Cancelling it leaves the VM running."""
-        ending = await self._run_to_its_end()
-        await self._confirmed.wait()
-        await self._insist("clean up after", self._release)
-        self.log.complete()
-        self._attached.set()
-        if ending:
-            await self._report_end(ending)
+        """Returns once a replica has ended and the log says so. Cancelling it leaves the VM running."""
+        while True:
+            ending = await self._run_to_its_end()
+            await self._reports.until()
+            await insist(f"clean up after {self.name}", self._release)
+            self.log.complete()
+            self._attachment.end()
+            if ending:
+                await self._reports.tell_until_heard(ending, lambda _: False)
+            if self.record.replica:
+                return
+            await self._rest()
+
+    def _is_started_again(self, vm: Vm) -> bool:
+        return vm.run != self.resources.intent.run and not vm.has_ended
+
+    async def _rest(self) -> None:
+        """Until the VM is started again."""
+        while not self._is_started_again(self.record):
+            await first_of(
+                self._reports.until(self._is_started_again),
+                self._inspection.until_wanted(),
+                self._remove_once_read(),
+            )
+            if self._inspection.is_wanted:
+                await self._inspection.lend(self._boot_idle)
+                await insist(f"clean up after {self.name}", self._release)
+        self._attachment.detach()
+
+    async def _remove_once_read(self) -> None:
+        if self.record.remove_after is not None:
+            await asyncio.sleep(self.record.remove_after)
+            while self.log.readers:  # noqa: ASYNC110
+                await asyncio.sleep(RETRY_PAUSE)
+            with contextlib.suppress(Conflict, NotFound):
+                await self._store.insist(RemoveVm(vm_id=self.id))
+        await asyncio.Future()
+
+    async def _boot_idle(self) -> Guest:
+        state, vm = self._store.state, self.record
+        if not vm.has_ended:
+            raise Conflict(f"{self.name} is starting; try again")
+        check_volumes(state, vm, self._store.node_id)
+        self._renew_intent()
+        machine = await self.resources.launch(state, incoming=False, offline=True)
+        guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
+        try:
+            await send_contract(guest, state, vm, {}, idle=True)
+        except BaseException:
+            guest.close()
+            raise
+        return guest
 
     async def _run_to_its_end(self) -> ReportVm | None:
         is_adopted = self.resources.machine is None
@@ -116,17 +161,15 @@ class LocalVm:
             except (IgniteError, OSError) as error:
                 if not await self._is_worth_another_try():
                     log.warning("%s failed: %s", self.name, error)
-                    return self._news("failed", getattr(error, "exit_code", None), str(error))
+                    return self._reports.news("failed", getattr(error, "exit_code", None), str(error))
                 log.error("lost touch with %s, which still runs: %s", self.name, error)
-            finally:
-                self._detach_guest()
             await asyncio.sleep(RETRY_PAUSE)
 
     async def _is_worth_another_try(self) -> bool:
         """Trouble on the agent's side is no reason to power a workload off."""
         with contextlib.suppress(IgniteError, OSError):
             await self.resources.adopt()
-        machine, record = self.resources.machine, self._record
+        machine, record = self.resources.machine, self._reports.latest
         return bool(machine and machine.process.is_running() and (record is None or record.is_serving))
 
     async def _release(self) -> None:
@@ -135,66 +178,38 @@ class LocalVm:
         if is_replica:
             await self.resources.give_up_addresses()
 
-    async def _insist(self, purpose: str, work: Callable[[], Awaitable[None]]) -> None:
-        pause = RETRY_PAUSE
-        while True:
-            try:
-                return await work()
-            except (IgniteError, OSError) as error:
-                log.error("cannot %s %s: %s", purpose, self.name, error)
-                await asyncio.sleep(pause)
-                pause = min(30, pause * 2)
-
-    async def _report_end(self, ending: ReportVm) -> None:
-        """It is refused while a move has the VM elsewhere, but the VM may yet be given back."""
-        store = self._store
-        while True:
-            await self._report(replace(ending, node_id=store.node_id))
-            await store.until(lambda: fate_of_copy(store.state, store.node_id, self.id, self.epoch) == "run")
-            if store.state.vms[self.id].has_ended:
-                return
-            await asyncio.sleep(0.2)
-
-    def _detach_guest(self) -> None:
-        if self._guest:
-            self._guest.close()
-            self._guest = None
-        self._attached.clear()
-
-    def _news(
-        self, state: Literal["running", "exited", "failed"], exit_code: int | None = None, reason: str = ""
-    ) -> ReportVm:
-        return ReportVm(
-            vm_id=self.id,
-            node_id=self._store.node_id,
-            epoch=self.epoch,
-            state=state,
-            exit_code=exit_code,
-            reason=reason[:1000],
-            platform=self.resources.intent.platform if state == "running" else None,
-        )
-
-    async def _report(self, news: ReportVm) -> None:
-        # A refusal means that the VM has been replaced or removed, which the supervisor acts on.
-        with contextlib.suppress(Conflict, NotFound):
-            await self._store.insist(news)
-
     async def _run(self, is_adopted: bool) -> ReportVm | None:
         await self.log.recover()
         await self.resources.adopt()
         machine = self.resources.machine
         # A guest that is running needs nobody's permission to go on, and its output must keep flowing.
         if machine is None or await machine.run_state() != "running":
-            await self._confirmed.wait()
+            await self._reports.until()
             if self.record.has_ended:
                 return None
+            if machine is None and self._is_started_again(self.record):
+                await self._begin_next_run()
         if self.log.exit_code is None:
             if machine and is_adopted:
                 await machine.abort_outgoing()  # the last agent may have died during a move
-            await first_of(self._host_workload(machine), self._stop_when_asked())
+            await first_of(self._host_workload(machine), self._stop_when_asked(), self._until_superseded())
         code = KILLED if self.log.exit_code is None else self.log.exit_code
         log.info("%s exited with code %d", self.name, code)
-        return self._news("exited", code)
+        return self._reports.news("exited", code)
+
+    async def _begin_next_run(self) -> None:
+        """Launching stores the intent. By then the log must no longer end in the last run's exit code."""
+        self._renew_intent()
+        await asyncio.to_thread(self.resources.directory.mkdir, mode=0o700, exist_ok=True)
+        await self.log.begin_run()
+
+    def _renew_intent(self) -> None:
+        old = self.resources.intent
+        self.resources.intent = Intent.of(self._store.state, self.record, old.epoch, old.platform)
+
+    async def _until_superseded(self) -> None:
+        """The last agent may have died while it had a stopped VM booted for its files."""
+        await self._reports.until(lambda vm: vm.has_ended or self._is_started_again(vm))
 
     async def _host_workload(self, machine: Machine | None) -> None:
         if machine is None:
@@ -214,66 +229,48 @@ class LocalVm:
         vm = self.record
         if vm.desired == "stopped":
             await asyncio.Future()  # `_stop_when_asked` ends it
-        if vm.state == "running" and not self.resources.has_disk:
+        if (vm.state == "running" or vm.has_disk) and not self.resources.has_disk:
             raise HostError("its disk is no longer on the node")
         log.info("starting %s", self.name)
         return await self.launch(incoming=False)
 
     async def _serve(self, machine: Machine) -> None:
-        guest = self._guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
-        if guest.booted:
-            await self.set_clock()
-        else:
-            await self._confirmed.wait()
-            if self.lease:
-                await self.lease.guard(machine.process)
-            await self.log.append(vm_log.encode([vm_log.Record(vm_log.BOOT, time.time_ns(), 0, b"")]))
-            await guest.boot(boot_contract(self._store.state, self.record))
-        self._attached.set()
-        self._store.notify()
-        await first_of(self._copy_output(guest), self._report_running())
+        guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
+        try:
+            if is_fresh := not guest.booted:
+                await self._start_workload(machine, guest)
+            else:
+                await set_clock(guest)
+            self._tending = Tending(self._store, self.resources, self._reports, guest, is_fresh=is_fresh)
+            self._attachment.attach(guest)
+            self._store.notify()
+            await self._tending.run(machine, self.log)
+        finally:
+            self._tending = None
+            self._attachment.detach()
+            guest.close()
 
-    async def _report_running(self) -> None:
-        await self._confirmed.wait()
-        known = self._store.state.platforms.get(self.record.platform)
-        if self.record.state == "starting" or known != self.resources.intent.platform:
-            await self._report(self._news("running"))
-        await asyncio.Future()
+    async def _start_workload(self, machine: Machine, guest: Guest) -> None:
+        await self._reports.until()
+        secrets = {grant.source: await self._host.open_secret(grant.source) for grant in self.record.spec.secrets}
+        if self.lease:
+            await self.lease.guard(machine.process)
+        if self.log.guest_offset or not self.log.end:  # else its last record begins this run
+            await self.log.begin_run()
+        await send_contract(guest, self._store.state, self.record, secrets)
 
-    async def _copy_output(self, guest: Guest) -> None:
-        async with contextlib.aclosing(guest.output(WORKLOAD, self.log.guest_offset)) as batches:
-            async for batch in batches:
-                # A full disk holds the output back in the guest; it does not end the VM.
-                append = functools.partial(self.log.append, vm_log.encode(map(_log_record, batch)))
-                await self._insist("write the log of", append)
-                guest.acknowledge(WORKLOAD, batch[-1].end)
+    def _drain_period(self) -> float:
+        vm = self.record
+        has_clients = vm.replica and vm.replica.service_id in self._store.state.services and vm.state == "running"
+        return vm.spec.drain_period if has_clients and vm.stop_timeout and vm.health != "unhealthy" else 0
 
     async def _stop_when_asked(self) -> None:
         """If the workload ends meanwhile, this is cancelled."""
-        await self._stop_requested.wait()
+        await self._reports.until(lambda vm: vm.desired == "stopped")
         if self.resources.machine:
             log.info("stopping %s", self.name)
-            await first_of(
-                self._signal_and_wait(stop_signal(self.resources.intent.image, self.record.spec)),
-                self._grace_period(),
+            version, intent = self._store.state.version, self.resources.intent
+            await drain(self._attachment, lambda: self._host.await_forwarding(version), self._drain_period)
+            await stop_workload(
+                self._attachment, stop_signal(intent.image, intent.spec), lambda: self.record.stop_timeout
             )
-            await first_of(self._signal_and_wait(signal.SIGKILL), asyncio.sleep(FLUSH_TIMEOUT))
-
-    async def _grace_period(self) -> None:
-        """A later `stop` may change its length."""
-        loop = asyncio.get_running_loop()
-        began = loop.time()
-        while (left := began + self.record.stop_timeout - loop.time()) > 0:  # noqa: ASYNC110
-            await asyncio.sleep(min(left, 0.25))
-
-    async def _signal_and_wait(self, number: int) -> None:
-        await self._attached.wait()
-        with contextlib.suppress(Unavailable):
-            await self.signal(number)
-        await asyncio.Future()
-
-
-def _log_record(item: Output | Exit) -> vm_log.Record:
-    if isinstance(item, Exit):
-        return vm_log.Record(vm_log.EXIT, 0, item.end, str(item.code).encode())
-    return vm_log.Record(item.stream, item.time_ns, item.end, item.data)

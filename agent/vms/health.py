@@ -52,7 +52,9 @@ async def _run_to_exit(guest: Guest, process_id: int) -> str | None:
             for item in batch:
                 if isinstance(item, Exit):
                     said = " ".join(output.decode(errors="replace").split())
-                    return f"its check exited with code {item.code}{said and ': '}{said}" if item.code else None
+                    return (
+                        f"its check exited with code {item.code}{said and ': '}{said}" if item.code else None
+                    )
                 output = (output + item.data)[-_OUTPUT_KEPT:]
             guest.acknowledge(process_id, batch[-1].end)
     return "its check's output broke off"
@@ -89,7 +91,10 @@ async def verdicts(
     interval. Failures still count at Docker's pace: once an interval, and not during the start period.
     """
     now = asyncio.get_running_loop().time
-    failures, counts_from = 0, now() + (max(check.start_period, check.interval) if health == "starting" else 0)
+    failures, counts_from = (
+        0,
+        now() + (max(check.start_period, check.interval) if health == "starting" else 0),
+    )
     while True:
         trouble = await examine()
         if trouble is None:

@@ -252,7 +252,9 @@ class LocalVm:
 
     async def _start_workload(self, machine: Machine, guest: Guest) -> None:
         await self._reports.until()
-        secrets = {grant.source: await self._host.open_secret(grant.source) for grant in self.record.spec.secrets}
+        secrets = {
+            grant.source: await self._host.open_secret(grant.source) for grant in self.record.spec.secrets
+        }
         if self.lease:
             await self.lease.guard(machine.process)
         if self.log.guest_offset or not self.log.end:  # else its last record begins this run
@@ -261,7 +263,9 @@ class LocalVm:
 
     def _drain_period(self) -> float:
         vm = self.record
-        has_clients = vm.replica and vm.replica.service_id in self._store.state.services and vm.state == "running"
+        has_clients = (
+            vm.replica and vm.replica.service_id in self._store.state.services and vm.state == "running"
+        )
         return vm.spec.drain_period if has_clients and vm.stop_timeout and vm.health != "unhealthy" else 0
 
     async def _stop_when_asked(self) -> None:

@@ -66,7 +66,9 @@ class Reports:
         store = self._store
         while True:
             await self.tell(replace(news, node_id=store.node_id))
-            await store.until(lambda: fate_of_copy(store.state, store.node_id, news.vm_id, news.epoch) == "run")
+            await store.until(
+                lambda: fate_of_copy(store.state, store.node_id, news.vm_id, news.epoch) == "run"
+            )
             if (vm := store.state.vms[news.vm_id]).has_ended or vm.run != news.run or is_heard(vm):
                 return
             await asyncio.sleep(0.2)

@@ -97,9 +97,7 @@ class Tending:
     async def _keep_complying(self) -> None:
         while True:
             await self._reports.until(lambda _: not self.is_compliant)
-            await insist(
-                f"pause, resume or rewire {self._resources.intent.name}", self.comply
-            )
+            await insist(f"pause, resume or rewire {self._resources.intent.name}", self.comply)
 
     async def _tell(self, status: Health, reason: str = "") -> None:
         await self._reports.tell_until_heard(

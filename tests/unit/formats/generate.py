@@ -5,6 +5,7 @@ the files that some release has left on users' disks. A new command goes at the 
 """
 
 import asyncio
+import contextlib
 import gzip
 import sys
 import tempfile
@@ -16,13 +17,15 @@ from agent import identity
 from agent.backup import write_backup
 from agent.images.store import BlobStore
 from agent.vms import log, resources
-from swarm.commands import cluster, moves, nodes, replicas, services, vms
+from swarm import specs
+from swarm.commands import cluster, files, moves, networks, nodes, replicas, services, vms, volumes
 from swarm.host.files import store_record
 from swarm.images import ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import found_from_snapshot
-from swarm.records import MoveFigures, MoveLimits
+from swarm.records import Definition, MoveFigures, MoveLimits
 from swarm.roster import Roster
+from swarm.sealing import SecretsKey, sealing_key
 from swarm.store import Store
 from tests.unit.swarm.world import PLATFORM, add_image, blob, facts, found, image, key, ports, spec
 
@@ -94,6 +97,109 @@ def history():
     yield nodes.BeginRemoval(node_id="n3", force=True)
     yield nodes.ReleaseNode(node_id="n3")
     yield nodes.RemoveNode(node_id="n3")
+    yield from services_and_networks(workload)
+
+
+def services_and_networks(workload):
+    secrets_key, own = SecretsKey(), sealing_key(key("not a real key"))
+    yield nodes.UpdateNode(node_id="n1", facts=facts("n1", sealing_key=own))
+    yield nodes.LabelNode(node_id="n1", add={"zone": "east", "old": ""}, remove=("old",))
+    yield files.ShareKey(fingerprint=secrets_key.fingerprint, copies={own: secrets_key.seal_for(own)})
+    content = secrets_key.encrypt("password", b"hunter2")
+    yield files.CreateFile(
+        kind="secret", file_id="s", name="password", content=content, fingerprint=secrets_key.fingerprint
+    )
+    for name in ("site", "gone"):
+        yield files.CreateFile(kind="config", file_id=name, name=name, content=b"\xff", labels={"a": "b"})
+        yield volumes.CreateVolume(name=name, size_mib=64, labels={"a": "b"})
+        yield networks.CreateNetwork(
+            network_id=name, name=name, internal=True, labels={"a": "b"}, routes={"10.216.0.0/24": "n1"}
+        )
+    yield files.RemoveFile(kind="config", file="gone")
+    yield volumes.RemoveVolume(volume="gone")
+    yield networks.RemoveNetwork(network="gone")
+    full = replace(
+        workload,
+        reserved_millicpus=500,
+        iops_limit=100,
+        entrypoint=("env",),
+        user="1:2",
+        workdir="/w",
+        hostname="h",
+        labels={"a": "b"},
+        tty=True,
+        stdin=True,
+        networks=(specs.NetworkUse(name="site", aliases=("alias",)),),
+        secrets=(specs.FileGrant(source="password", target="p", uid=1, gid=2, mode=0o400),),
+        configs=(specs.FileGrant(source="site"),),
+        healthcheck=specs.HealthCheck(
+            test=("CMD", "true"), interval=1, timeout=2, start_period=3, start_interval=4, retries=5
+        ),
+        stop_signal="HUP",
+        stop_grace_period=3,
+        drain_period=4,
+        cold_boot=True,
+    )
+    mount = specs.Mount(type="volume", source="site", target="/d", read_only=True, no_copy=True, size_mib=64)
+    restart = specs.RestartPolicy(condition="on-failure", delay=1, max_attempts=2, window=3)
+    yield vms.CreateVm(
+        vm_id="pet",
+        name="pet",
+        spec=replace(full, mounts=(mount,)),
+        spare_cards=2,
+        restart=restart,
+        remove_after=1,
+    )
+    yield from start("pet", "n1")
+    yield vms.ReportVm(vm_id="pet", node_id="n1", epoch=0, state="exited", exit_code=1)
+    yield vms.StartVm(vm_id="pet", after_run=0, failures=1)
+    yield vms.ReportVm(vm_id="pet", node_id="n1", epoch=0, run=1, state="running", health="healthy")
+    yield vms.PauseVm(vm_id="pet", paused=True)
+    yield networks.ConnectVm(vm="pet", network="default", aliases=("cat",), address="10.213.9.9")
+    yield networks.DisconnectVm(vm="pet", network="site")
+
+    update = specs.UpdatePolicy(
+        parallelism=2,
+        delay=1,
+        order="start-first",
+        monitor=2,
+        failure_action="continue",
+        max_failure_ratio=0.5,
+    )
+    placement = specs.Placement(
+        constraints=("node.labels.zone==east",), spread_over=("node.labels.zone",), max_per_node=2
+    )
+    policy = specs.Policy(
+        labels={"a": "b"}, placement=placement, restart=restart, update=update, rollback=update
+    )
+    dns = (specs.Port(published=53, target=5353, protocol="udp", mode="host"),)
+    yield services.CreateService(
+        service_id="dns", name="dns", spec=full, replicas=0, ports=dns, mode="global", policy=policy
+    )
+    yield replicas.AssignVirtualAddresses(service_id="dns")
+    yield services.UpdateService(
+        service_id="dns", definition=Definition(spec=workload, replicas=0), force=True
+    )
+    serial = yield services.RollBackService(service="dns")
+    trial = {"service_id": "dns", "slot": 1, "node_id": "n1", "on_trial": True}
+    yield replicas.CreateReplica(vm_id="dns.1", **trial)
+    yield from start("dns.1", "n1")
+    yield replicas.PassReplica(vm_id="dns.1")
+    yield replicas.CreateReplica(vm_id="dns.1 again", beside="dns.1", **trial)
+    yield replicas.FailReplica(service_id="dns", serial=serial, vm_id="dns.1 again", slots=1, message="ill")
+    yield replicas.FinishRollout(service_id="dns", serial=serial)
+    yield vms.StopVm(vm_id="dns.1", reason="it is outdated")
+
+
+def encoded(commands):
+    """Each command's `yield` gives the version that the state has once it is applied."""
+    entries, version = [], None
+    with contextlib.suppress(StopIteration):
+        while True:
+            command, seen = commands.send(version), len(entries)
+            entries.append(encode_entry(Entry(b"%016d" % seen, 1.7e9 + seen, seen, command, "a reason")))
+            version = len(entries)
+    return entries
 
 
 def replay(entries):
@@ -132,10 +238,7 @@ async def write_vm_log(directory):
 
 def write_set(directory):
     directory.mkdir(parents=True)
-    entries = [
-        encode_entry(Entry(b"%016d" % version, 1.7e9 + version, version, command))
-        for version, command in enumerate(history())
-    ]
+    entries = encoded(history())
     machine = replay(entries)
     state = machine.state
     (directory / "entries.hex").write_text("".join(f"{entry.hex()}\n" for entry in entries))

@@ -19,6 +19,7 @@ from swarm.join.token import Token
 from swarm.lookup import find_image
 from swarm.machine import ClusterMachine, Entry
 from swarm.records import MoveFigures, MoveLimits
+from swarm.sealing import SecretsKey, sealing_key
 from swarm.store import Store
 from tests.unit.formats.generate import SETS, replay, write_set
 
@@ -155,3 +156,16 @@ async def test_a_vms_log_keeps_its_records_and_cursors(files):
         (2, 10**18 + 2, 200, b"\xff"),
         (3, 10**18 + 3, 300, b"3"),
     ]
+
+
+def test_a_stored_secret_opens_with_the_nodes_key(files):
+    state = replay(entries(files)).state
+    private_key = IdentityFile(files / "node.json").current.private_key
+    opened = [
+        SecretsKey.unseal(state.keyring.copies[sealing_key(private_key)], private_key).decrypt(
+            name, secret.content
+        )
+        for name, secret in state.secrets.items()
+    ]
+    is_first_release = entries(files) == entries(SETS / "0.1.0")
+    assert opened == ([] if is_first_release else [b"hunter2"])

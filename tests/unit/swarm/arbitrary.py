@@ -2,12 +2,14 @@
 
 from msgspec.structs import replace
 
-from swarm.commands import cluster, moves, nodes, replicas, services, vms
-from swarm.records import MoveFigures
+from swarm.commands import cluster, files, moves, networks, nodes, replicas, services, vms, volumes
+from swarm.records import Definition, MoveFigures
+from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
 
 NODE_IDS = ["n1", "n2", "n3", "n4", "n5", ""]
 NAMES = ["web", "WEB", "db", "lock", "a", "b"]
+VOLUMES = ["a", "b", "a{{.Task.Slot}}"]
 PLATFORMS = [None, None, PLATFORM, PLATFORM, replace(PLATFORM, accelerator="tcg")]
 
 
@@ -31,11 +33,27 @@ def arbitrary_command(random, state):
 
     def some_spec():
         return spec(
-            image=mostly(["app"], ["other", "?"]), memory_mib=pick([256, 512, 1024]), vcpus=mostly([1], [8])
+            image=mostly(["app"], ["other", "?"]),
+            memory_mib=pick([256, 512, 1024]),
+            vcpus=mostly([1], [8]),
+            reserved_millicpus=mostly([0], [1000]),
+            networks=tuple(
+                NetworkUse(name=name) for name in mostly([["default"]], [[], ["a"], ["a", "default"]])
+            ),
+            mounts=mostly([()], [(Mount(type="volume", source=name, target="/v"),) for name in VOLUMES]),
+            configs=mostly([()], [(), (FileGrant(source="a"),)]),
+        )
+
+    def some_policy():
+        return Policy(
+            placement=Placement(
+                constraints=mostly([()], [("node.labels.a==1",), ("?",)]), max_per_node=mostly([0], [1])
+            ),
+            update=UpdatePolicy(failure_action=pick(["pause", "rollback", "continue"])),
         )
 
     def some_ports():
-        return ports(*random.choices([80, 81, 82, 2377], k=pick([0, 0, 1, 2])))
+        return ports(*random.choices([0, 80, 81, 82, 2377], k=pick([0, 0, 1, 2])))
 
     new_vm_id = f"vm{random.randrange(12)}"
     vm_id = mostly(list(state.vms), [new_vm_id])
@@ -45,6 +63,13 @@ def arbitrary_command(random, state):
     live_move = mostly([{"vm_id": vm.id, "move_id": move.id} for vm, move in state.moves()], [some_move])
     service_id = mostly(list(state.services), NAMES)
     service = state.services.get(service_id)
+    rollout = {
+        "service_id": service_id,
+        "serial": service.rollout.serial if service and service.rollout else 0,
+    }
+    on_trial = mostly([vm.id for vm in state.vms.values() if vm.replica and vm.replica.on_trial], [vm_id])
+    slot = pick([0, 1, 1, 2, 3])
+    fingerprint = mostly([state.keyring.fingerprint] if state.keyring else [], [b"1", b"2"])
     often = [
         lambda: vms.CreateVm(
             vm_id=new_vm_id,
@@ -52,6 +77,8 @@ def arbitrary_command(random, state):
             spec=some_spec(),
             ports=some_ports(),
             wanted_node=mostly([""], NODE_IDS),
+            spare_cards=pick([0, 2]),
+            restart=pick([None, RestartPolicy()]),
         ),
         lambda: vms.AssignVm(vm_id=pending, node_id=node_id()),
         lambda: vms.ReportVm(
@@ -60,11 +87,17 @@ def arbitrary_command(random, state):
             epoch=mostly([vm.epoch] if vm else [], [0, 1]),
             state=mostly(["running"], ["exited", "failed"]),
             platform=pick(PLATFORMS),
+            run=mostly([vm.run] if vm else [], [0, 1]),
+            health=mostly([""], ["starting", "unhealthy"]),
         ),
         lambda: replicas.CreateReplica(
             vm_id=new_vm_id,
             service_id=service_id,
-            slot=pick([0, 1, 1, 2, 3]),
+            slot=slot,
+            revision=mostly([service.revision] if service else [], [0, 1]),
+            on_trial=pick([True, False]),
+            beside=pick(["", *sorted(state.occupants(service_id, slot))]),
+            node_id=f"n{slot}" if service and service.mode == "global" else mostly([""], NODE_IDS),
             outwaited=pick([0, service.unconfirmed_end if service else 1]),
         ),
         lambda: moves.RequestMove(
@@ -105,6 +138,50 @@ def arbitrary_command(random, state):
             replicas=pick([1, 3]),
             ports=some_ports(),
             singleton=pick([True, False]),
+            mode=mostly(["replicated"], ["global"]),
+            policy=some_policy(),
+        ),
+        lambda: services.UpdateService(
+            service_id=service_id,
+            definition=Definition(
+                spec=some_spec(), replicas=pick([1, 3]), ports=some_ports(), policy=some_policy()
+            ),
+            version=mostly([None], [1]),
+            force=pick([True, False]),
+        ),
+        lambda: services.RollBackService(service=service_id),
+        lambda: replicas.AssignVirtualAddresses(service_id=service_id),
+        lambda: replicas.PassReplica(vm_id=on_trial),
+        lambda: replicas.FailReplica(**rollout, vm_id=on_trial, slots=3, message="it failed"),
+        lambda: replicas.FinishRollout(**rollout),
+        lambda: vms.StartVm(vm_id=vm_id, after_run=mostly([None], [0])),
+        lambda: vms.PauseVm(vm_id=vm_id, paused=pick([True, False])),
+        lambda: nodes.LabelNode(
+            node_id=node_id(), add={"a": pick("12")}, remove=mostly([()], [("a",), ("b",)])
+        ),
+        lambda: networks.CreateNetwork(
+            network_id=f"id{state.version}",
+            name=pick("ab"),
+            subnet=pick(["", "10.9.0.0/29", "10.213.0.0/24"]),
+            internal=pick([True, False]),
+        ),
+        lambda: networks.RemoveNetwork(network=pick(["a", "b", "default"])),
+        lambda: networks.ConnectVm(
+            vm=vm_id, network=pick(["a", "b", "default"]), address=mostly([""], ["10.9.0.2"])
+        ),
+        lambda: networks.DisconnectVm(vm=vm_id, network=pick(["a", "b", "default"])),
+        lambda: volumes.CreateVolume(name=pick("ab"), size_mib=pick([0, 64])),
+        lambda: volumes.RemoveVolume(volume=pick("ab")),
+        lambda: files.CreateFile(
+            kind=pick(["secret", "config"]),
+            file_id=f"id{state.version}",
+            name=pick("ab"),
+            content=b"x",
+            fingerprint=fingerprint,
+        ),
+        lambda: files.RemoveFile(kind=pick(["secret", "config"]), file=pick("ab")),
+        lambda: files.ShareKey(
+            fingerprint=fingerprint, copies={key("sealing n1"): b"k"}, replaces=pick([b"", b"1"])
         ),
         lambda: services.ScaleService(service=service_id, replicas=random.randrange(4)),
         lambda: services.RemoveService(service=pick([*NAMES, ""])),
@@ -114,4 +191,4 @@ def arbitrary_command(random, state):
         ),
         lambda: moves.ReturnVm(**live_move, reason="QEMU died"),
     ]
-    return pick(often * 3 + seldom)()
+    return pick(often * 5 + seldom)()

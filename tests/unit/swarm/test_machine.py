@@ -16,12 +16,14 @@ from swarm.commands.cluster import InitSwarm, SetAutoRebalance
 from swarm.commands.nodes import AddNode, UpdateNode
 from swarm.commands.vms import CreateVm, RemoveVm
 from swarm.errors import Conflict, HostError, IgniteError, Unavailable
+from swarm.events import happenings
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.recovery import make_sole_member
 from swarm.roster import Roster
 from swarm.state import State
 from swarm.topology import Planner
 from tests.unit.swarm.arbitrary import arbitrary_command
+from tests.unit.swarm.cluster import Cluster
 from tests.unit.swarm.world import World, add_image, facts, spec
 
 PROGRESS = {"pending": 0, "starting": 1, "running": 2, "exited": 3, "failed": 3, "lost": 3}
@@ -64,10 +66,15 @@ def check_ownership(state):
     vms, services, nodes = state.vms.values(), state.services.values(), state.nodes.values()
     live = [vm for vm in vms if not vm.has_ended]
     published = [port.published for owner in (*services, *live) for port in owner.ports]
-    assert_distinct(nic.address for vm in vms for nic in vm.attachments)
+    virtual = [address for service in services for address in service.virtual_addresses]
+    assert_distinct(nic.address for nic in (*virtual, *(nic for vm in vms for nic in vm.attachments)))
+    assert_distinct(volume for vm in live if vm.node_id for volume in vm.volumes)
+    assert_distinct(volume.name for volume in state.volumes.values())
+    assert_distinct(network.vni for network in state.networks.values())
     assert_distinct(owner.name.lower() for owner in (*services, *(vm for vm in vms if not vm.replica)))
     assert_distinct([*published, *{node.facts.join_port for node in nodes}])
-    assert_distinct((vm.replica.service_id, vm.replica.slot) for vm in live if vm.replica)
+    slots = Counter((vm.replica.service_id, vm.replica.slot) for vm in live if vm.replica)
+    assert max(slots.values(), default=0) <= 2
     assert_distinct(vm.replica.service_id for vm in live if vm.is_singleton and vm.replica.slot == 1)
     assert_distinct(node.name.lower() for node in nodes)
     assert_distinct(node.number for node in nodes)
@@ -80,11 +87,17 @@ def check_references(state):
     for vm in state.vms.values():
         assert vm.spec.image_digest in state.images
         assert vm.platform in ("", *state.platforms)
+        assert {nic.network for nic in vm.attachments} <= state.networks.keys()
+        assert set(vm.volumes) <= state.volumes.keys()
         if vm.has_ended:
             assert vm.move is None
             assert vm.finished is not None
             continue
-        assert len(vm.attachments) == 1
+        assert {nic.network for nic in vm.attachments} == {use.name for use in vm.spec.networks}
+        assert_distinct(nic.card for nic in vm.attachments)
+        assert all(nic.card < vm.cards for nic in vm.attachments)
+        assert {grant.source for grant in vm.spec.configs} <= state.configs.keys()
+        assert not vm.node_id or all(state.volumes[each].node_id == vm.node_id for each in vm.volumes)
         assert vm.node_id == "" if vm.state == "pending" else vm.node_id in state.nodes
         holders = {vm.node_id} - {""}
         if move := vm.move:
@@ -104,7 +117,7 @@ def check_state(state):
 
 def check_step(before, reserved, command, state):
     for vm in state.vms.values():
-        if old := before.vms.get(vm.id):
+        if (old := before.vms.get(vm.id)) and old.run == vm.run:
             assert PROGRESS[vm.state] >= PROGRESS[old.state]
             assert not old.has_ended or vm.state == old.state
             assert (old.desired, vm.desired) != ("stopped", "running")
@@ -135,9 +148,24 @@ def test_no_sequence_of_commands_breaks_an_invariant(seed, is_founded):
         apply_and_check(machine, entry)
 
 
+@settings(max_examples=40)
+@given(seed=seeds)
+def test_the_leader_settles_any_state_and_every_change_can_be_told(seed):
+    world = World()
+    world.machine = busy_machine()
+    for entry in entries(Random(seed), world.machine, 200):
+        world.machine.apply(encode_entry(entry))
+    cluster = Cluster(world)
+    cluster.settle(seconds=120, tolerate_refusals=True)
+    cluster.turn(tolerate_refusals=False)
+    check_state(world.state)
+    for change in world.state.journal.since(world.state.journal.earliest):
+        assert all(each.type and each.action and each.name for each in happenings(change))
+
+
 def test_the_arbitrary_sequences_get_every_command_accepted():
     accepted = set()
-    for seed in range(20):
+    for seed in range(40):
         machine = busy_machine() if seed else ClusterMachine()
         for entry in entries(Random(seed), machine, 200):
             if not machine.apply(encode_entry(entry)):

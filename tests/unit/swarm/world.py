@@ -13,14 +13,14 @@ from swarm.commands.moves import AdmitMove, ClaimMove, CommitMove, FinishMove, R
 from swarm.commands.nodes import AddNode, SetNodeState
 from swarm.commands.replicas import CreateReplica
 from swarm.commands.services import CreateService
-from swarm.commands.vms import AssignVm, CreateVm, ReportVm
+from swarm.commands.vms import SPARE_CARDS, AssignVm, CreateVm, ReportVm
 from swarm.errors import Conflict
 from swarm.images import Blob, Image, ImageConfig
 from swarm.levels import LEVEL
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.records import Cluster, NodeFacts, Platform
 from swarm.references import normalize_reference
-from swarm.specs import Port, VmSpec
+from swarm.specs import Policy, Port, VmSpec
 
 PLATFORM = Platform(
     contract_version=1,
@@ -121,21 +121,31 @@ class World:
 
     def report(self, vm_id, state, **details):
         vm = self.state.vms[vm_id]
-        self.do(ReportVm(vm_id=vm_id, node_id=vm.node_id, epoch=vm.epoch, state=state, **details))
+        self.do(ReportVm(vm_id=vm_id, node_id=vm.node_id, epoch=vm.epoch, run=vm.run, state=state, **details))
 
     def start(self, vm_id, node):
         self.do(AssignVm(vm_id=vm_id, node_id=node))
         self.report(vm_id, "running")
 
-    def run(self, name, node=None, publish=(), wanted_node="", **size):
+    def run(self, name, node=None, publish=(), wanted_node="", restart=None, **size):
         """Without a node, the VM stays pending."""
         self.do(
-            CreateVm(vm_id=name, name=name, spec=spec(**size), ports=ports(*publish), wanted_node=wanted_node)
+            CreateVm(
+                vm_id=name,
+                name=name,
+                spec=spec(**size),
+                ports=ports(*publish),
+                wanted_node=wanted_node,
+                restart=restart,
+                spare_cards=SPARE_CARDS,
+            )
         )
         if node:
             self.start(name, node)
 
-    def service(self, name, *nodes, replicas=None, publish=(), singleton=False, **size):
+    def service(
+        self, name, *nodes, replicas=None, publish=(), singleton=False, mode="replicated", policy=None, **size
+    ):
         """Runs replica i, whose id is its name, on the i-th node. None leaves one pending."""
         self.do(
             CreateService(
@@ -145,6 +155,8 @@ class World:
                 replicas=len(nodes) if replicas is None else replicas,
                 ports=ports(*publish),
                 singleton=singleton,
+                mode=mode,
+                policy=policy or Policy(),
             )
         )
         for slot, node in enumerate(nodes, 1):

@@ -81,7 +81,7 @@ class Network(Record, frozen=True, kw_only=True):
     subnet: str
     last_address: str = ""  # allocation goes on from here, so a freed address rests as long as it can
     id: str = ""  # the default network has none of its own
-    created: float = 0
+    created: float = 0.0
     internal: bool = False  # its VMs reach nothing beyond it
     labels: dict[str, str] = {}
 
@@ -182,7 +182,7 @@ class Service(Definition, frozen=True, kw_only=True):
 class MoveLimits(Record, frozen=True, kw_only=True):
     max_downtime_ms: int = 100
     bandwidth: int = 0  # bytes a second; 0 is no limit
-    timeout: float = 3600
+    timeout: float = 3600.0
 
 
 class Move(Record, frozen=True, kw_only=True):

@@ -56,10 +56,10 @@ class HealthCheck(Record, frozen=True, kw_only=True):
     """As in Docker, an empty or zero value leaves the choice to the image, and then to the defaults."""
 
     test: tuple[str, ...] = ()  # NONE; CMD and a command's words; or CMD-SHELL and a line for the shell
-    interval: float = 0
-    timeout: float = 0
-    start_period: float = 0
-    start_interval: float = 0
+    interval: float = 0.0
+    timeout: float = 0.0
+    start_period: float = 0.0
+    start_interval: float = 0.0
     retries: int = 0
 
 
@@ -78,6 +78,7 @@ class Workload(Record, frozen=True, kw_only=True):
     hostname: str = ""
     labels: dict[str, str] = {}
     tty: bool = False
+    terminal_size: tuple[int, int] = (0, 0)  # rows and columns at the start
     stdin: bool = False
     networks: tuple[NetworkUse, ...] = (NetworkUse(name=DEFAULT_NETWORK),)
     mounts: tuple[Mount, ...] = ()
@@ -102,18 +103,18 @@ class Placement(Record, frozen=True, kw_only=True):
 
 class RestartPolicy(Record, frozen=True, kw_only=True):
     condition: Literal["any", "on-failure", "none"] = "any"
-    delay: float = 0  # the shortest pause; failures in a row lengthen it
+    delay: float = 0.0  # the shortest pause; failures in a row lengthen it
     max_attempts: int = 0  # in a row; 0 is no limit
-    window: float = 0  # a run that lasts this long starts the count afresh; 0 is the default
+    window: float = 0.0  # a run that lasts this long starts the count afresh; 0 is the default
 
 
 class UpdatePolicy(Record, frozen=True, kw_only=True):
     parallelism: int = 1  # 0 is all at once
-    delay: float = 0
+    delay: float = 0.0
     order: Literal["stop-first", "start-first"] = "stop-first"
-    monitor: float = 5
+    monitor: float = 5.0
     failure_action: Literal["pause", "continue", "rollback"] = "pause"
-    max_failure_ratio: float = 0
+    max_failure_ratio: float = 0.0
 
 
 class Policy(Record, frozen=True, kw_only=True):

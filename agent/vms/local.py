@@ -19,7 +19,6 @@ from agent.vms.reports import Reports
 from agent.vms.resources import Intent, Resources
 from agent.vms.stopping import drain, stop_workload
 from agent.vms.tending import RETRY_PAUSE, Tending, insist
-from swarm.commands.room import check_volumes
 from swarm.commands.vms import RemoveVm, ReportVm, existing_vm
 from swarm.errors import Conflict, HostError, IgniteError, NotFound
 from swarm.records import Vm
@@ -142,7 +141,6 @@ class LocalVm:
         state, vm = self._store.state, self.record
         if not vm.has_ended:
             raise Conflict(f"{self.name} is starting; try again")
-        check_volumes(state, vm, self._store.node_id)
         self._renew_intent()
         machine = await self.resources.launch(state, incoming=False, offline=True)
         guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
@@ -173,10 +171,7 @@ class LocalVm:
         return bool(machine and machine.process.is_running() and (record is None or record.is_serving))
 
     async def _release(self) -> None:
-        is_replica = self.record.replica is not None
-        await self.resources.power_off(keep_disk=not is_replica)
-        if is_replica:
-            await self.resources.give_up_addresses()
+        await self.resources.power_off(keep_disk=self.record.replica is None)
 
     async def _run(self, is_adopted: bool) -> ReportVm | None:
         await self.log.recover()
@@ -237,11 +232,12 @@ class LocalVm:
     async def _serve(self, machine: Machine) -> None:
         guest = await Guest.connect(machine.guest_socket, BOOT_TIMEOUT)
         try:
-            if is_fresh := not guest.booted:
-                await self._start_workload(machine, guest)
-            else:
+            booted_as = None
+            if guest.booted:
                 await set_clock(guest)
-            self._tending = Tending(self._store, self.resources, self._reports, guest, is_fresh=is_fresh)
+            else:
+                booted_as = await self._start_workload(machine, guest)
+            self._tending = Tending(self._store, self.resources, self._reports, guest, booted_as)
             self._attachment.attach(guest)
             self._store.notify()
             await self._tending.run(machine, self.log)
@@ -250,7 +246,7 @@ class LocalVm:
             self._attachment.detach()
             guest.close()
 
-    async def _start_workload(self, machine: Machine, guest: Guest) -> None:
+    async def _start_workload(self, machine: Machine, guest: Guest) -> Vm:
         await self._reports.until()
         secrets = {
             grant.source: await self._host.open_secret(grant.source) for grant in self.record.spec.secrets
@@ -259,7 +255,9 @@ class LocalVm:
             await self.lease.guard(machine.process)
         if self.log.guest_offset or not self.log.end:  # else its last record begins this run
             await self.log.begin_run()
-        await send_contract(guest, self._store.state, self.record, secrets)
+        vm = self.record
+        await send_contract(guest, self._store.state, vm, secrets)
+        return vm
 
     def _drain_period(self) -> float:
         vm = self.record

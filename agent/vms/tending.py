@@ -43,15 +43,18 @@ def _log_record(item: Output | Exit) -> vm_log.Record:
 
 class Tending:
     def __init__(
-        self, store: Store, resources: Resources, reports: Reports, guest: Guest, *, is_fresh: bool
+        self, store: Store, resources: Resources, reports: Reports, guest: Guest, booted_as: Vm | None
     ) -> None:
+        """`booted_as` is the record that the guest has just been booted by. None if it was found running."""
         self._store = store
         self._resources = resources
         self._reports = reports
         self._guest = guest
-        self._is_fresh = is_fresh  # booted just now, and not found running
-        self._is_frozen: bool | None = False if is_fresh else None
+        self._is_fresh = booted_as is not None
+        self._is_frozen: bool | None = False if booted_as else None
         self._wired: tuple[Attachment, ...] | None = None
+        if booted_as and resources.is_wired_for(store.state, booted_as):
+            self._wired = booted_as.attachments
         self._complying = asyncio.Lock()
 
     async def run(self, machine: Machine, output: vm_log.VmLog) -> None:

@@ -1,8 +1,5 @@
 """What users do to services."""
 
-import hashlib
-
-import msgspec
 from msgspec.structs import replace
 
 from swarm.commands.admission import check_addresses_suffice, check_name_is_free, pin_spec, settle_ports
@@ -13,6 +10,7 @@ from swarm.records import Definition, Rollout, Service
 from swarm.spec_checks import check_placement, check_service_shape
 from swarm.specs import Policy, Port, ServiceMode, VmSpec
 from swarm.state import State
+from swarm.validation import MAX_REPLICAS
 
 
 def _admit(state: State, service: Service, wanted: Definition) -> Definition:
@@ -29,9 +27,8 @@ def _definition(service: Service) -> Definition:
 
 
 def version_of(service: Service) -> int:
-    """Changes whenever the definition does. It fits a number in any language's JSON."""
-    digest = hashlib.sha256(msgspec.msgpack.encode(_definition(service), order="deterministic")).digest()
-    return int.from_bytes(digest[:6], "big")
+    """Changes whenever the definition does: each update and rollback begins a rollout."""
+    return (service.rollout.serial if service.rollout else 0) * (MAX_REPLICAS + 1) + service.replicas
 
 
 def _with_definition(service: Service, definition: Definition) -> Service:

@@ -42,7 +42,10 @@ def _is_in_flight(state: State, slot: Slot, rollout: Rollout) -> bool:
     if len(state.occupants(slot.service.id, slot.number)) != len(slot.wanted) or len(slot.wanted) > 1:
         return True
     if slot.wanted:
-        replica = replica_of(slot.wanted[0])
+        vm, replica = slot.wanted[0], replica_of(slot.wanted[0])
+        # One that waits for room, and has cost the service no replica, may need the next batch to make it.
+        if vm.state == "pending" and vm.reason and not any(old.started for old in slot.history[-2:]):
+            return False
         return replica.on_trial and replica.revision == slot.service.revision
     restart = slot.restart()
     return restart is not None and not restart.failures

@@ -8,14 +8,13 @@ from agent.vms.contract import boot_contract
 from agent.vms.processes import exec_process, stop_signal, workload_process
 from swarm.api.streams import ExecRequest
 from swarm.images import ImageConfig
-from swarm.specs import VmSpec
 from tests.unit.swarm.world import World, spec
 
 IMAGE = ImageConfig(entrypoint=("init", "--"), cmd=("serve",), env=("A=1", "B=2"), workdir="/srv", user="www")
 
 
 def test_a_command_replaces_cmd_but_not_the_entrypoint_and_later_variables_win():
-    assert workload_process(IMAGE, VmSpec(image="app")).argv == ("init", "--", "serve")
+    assert workload_process(IMAGE, spec()).argv == ("init", "--", "serve")
     process = workload_process(IMAGE, spec(command=("sh",), env=("A=x=y", "C=", "C=3")))
     assert (process.argv, process.env) == (("init", "--", "sh"), ("A=x=y", "B=2", "C=3"))
     assert (process.workdir, process.user) == ("/srv", "www")
@@ -62,11 +61,11 @@ def test_the_contract_gives_the_guest_its_place_in_the_network():
     ],
 )
 def test_the_stop_signal_is_read_as_docker_reads_it_and_is_sigterm_otherwise(text, number):
-    assert stop_signal(ImageConfig(stop_signal=text), VmSpec(image="app")) == number
+    assert stop_signal(ImageConfig(stop_signal=text), spec()) == number
 
 
 @given(
     st.sampled_from(["", "SIG", "RTMIN+", "RTMAX-"]), st.text() | st.integers().map(str) | st.just("9" * 5000)
 )
 def test_any_stop_signal_is_a_signal(start, rest):
-    assert 1 <= stop_signal(ImageConfig(stop_signal=start + rest), VmSpec(image="app")) <= 64
+    assert 1 <= stop_signal(ImageConfig(stop_signal=start + rest), spec()) <= 64

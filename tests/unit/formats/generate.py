@@ -18,7 +18,7 @@ from agent.backup import write_backup
 from agent.images.store import BlobStore
 from agent.vms import log, resources
 from swarm import specs
-from swarm.commands import cluster, files, moves, networks, nodes, replicas, services, vms, volumes
+from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, vms, volumes
 from swarm.host.files import store_record
 from swarm.images import ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
@@ -115,6 +115,10 @@ def services_and_networks(workload):
         yield networks.CreateNetwork(
             network_id=name, name=name, internal=True, labels={"a": "b"}, routes={"10.216.0.0/24": "n1"}
         )
+    yield add_image("gone")
+    yield images.TagImage(digest=image("gone").digest, names=("gone:2",))
+    yield images.RemoveImage(digest=image("gone").digest, names=("gone:latest",), only_names=True)
+    yield images.RemoveImage(digest=image("gone").digest, names=("gone:2",))
     yield files.RemoveFile(kind="config", file="gone")
     yield volumes.RemoveVolume(volume="gone")
     yield networks.RemoveNetwork(network="gone")

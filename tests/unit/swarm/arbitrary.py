@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from swarm.commands import cluster, files, moves, networks, nodes, replicas, services, vms, volumes
+from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, vms, volumes
 from swarm.records import Definition, MoveFigures
 from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
@@ -128,6 +128,12 @@ def arbitrary_command(random, state):
         lambda: nodes.ReleaseNode(node_id=node_id()),
         lambda: nodes.RemoveNode(node_id=node_id()),
         lambda: add_image(pick(["app", "other"]), image(pick("xy"), mostly([("serve",)], [()])), node_id()),
+        lambda: images.TagImage(digest=image(pick("xy")).digest, names=(pick(["x:1", "y:1"]),)),
+        lambda: images.RemoveImage(
+            digest=image(pick("xy")).digest,
+            names=pick([(), tuple(state.tags)]),
+            only_names=pick([True, False]),
+        ),
         lambda: vms.ExplainPending(vm_id=pending, reason="no room"),
         lambda: vms.StopVm(vm_id=vm_id, timeout=pick([0, 10])),
         lambda: vms.RemoveVm(vm_id=vm_id, force=pick([True, False])),

@@ -238,7 +238,7 @@ def test_a_repeat_takes_no_effect_even_after_it_has_been_forgotten(monkeypatch):
 def test_a_vm_cannot_be_created_before_the_cluster():
     machine = ClusterMachine()
     machine.apply(encode_entry(Entry(b"1", 0.0, 0, add_image())))
-    with pytest.raises(IgniteError, match="no network"):
+    with pytest.raises(IgniteError, match="no such network"):
         raise_if_refused(
             machine.apply(encode_entry(Entry(b"2", 0.0, 0, CreateVm(vm_id="a", name="a", spec=spec()))))
         )

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -64,7 +66,7 @@ def test_each_batch_is_monitored_and_the_delay_comes_between_batches():
     moments = [until(cluster, lambda n=n: cluster.commands("web").count("v2") == n) for n in (1, 2, 3)]
     done = until(cluster, lambda: cluster.rollout("web").state == "completed")
     assert moments[0] - began < 2
-    assert all(14 <= later - earlier < 17 for earlier, later in zip(moments, moments[1:], strict=False))
+    assert all(14 <= later - earlier < 17 for earlier, later in itertools.pairwise(moments))
     assert 4 <= done - moments[-1] < 6
 
 

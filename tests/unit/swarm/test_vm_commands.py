@@ -136,7 +136,7 @@ def test_a_slot_holds_one_replica_until_that_has_ended(world):
     world.refuses(successor, "web.1 exists already")
     world.report("web.1", "exited")
     world.do(successor)
-    assert world.state.taken_addresses == {address(world, "next")}
+    assert world.state.taken_addresses == {"default": {address(world, "next")}}
 
 
 def test_removing_a_service_frees_its_name_and_ports_at_once(world):

@@ -63,6 +63,10 @@ class Config(_Section, frozen=True, kw_only=True):
     swarm: SwarmConfig = SwarmConfig()
     registries: dict[str, RegistryConfig] = {}
 
+    def __hash__(self) -> int:
+        """Caches take it as a key, and a dictionary among the fields has no hash."""
+        return hash((self.name, self.data_dir))
+
 
 def _to_path(kind: type, value: Any) -> Path:
     if not isinstance(value, str) or not value or "\0" in value:

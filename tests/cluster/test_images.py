@@ -56,6 +56,21 @@ def blobs(lab, node):
     return set((lab.home(node) / "data/images/sha256").iterdir())
 
 
+def test_a_restored_image_is_still_the_original(tmp_path):
+    """It comes first, so that its lab is gone before the shared one starts."""
+    image = SampleImage([[file("a", b"one")], [file("b", b"two")]])
+    with running_lab(tmp_path, "--nodes", "2", "--no-swarm") as lab:
+        lab.ign("n1", "swarm", "init")
+        lab.ign("n1", "load", stdin=oci_archive(image))
+        saved = lab.attempt("n1", "save", "sample").stdout
+        assert gzip.compress(image.tars[1], 1, mtime=0) in saved
+        lab.ign("n1", "swarm", "backup", "-o", tmp_path / "backup")
+        lab.refusal("n2", "swarm", "restore", "--advertise-addr", "no-such-link", tmp_path / "backup")
+        eventually(lambda: blobs(lab, "n2") == set())
+        lab.ign("n2", "swarm", "restore", tmp_path / "backup")
+        assert lab.attempt("n2", "save", "sample").stdout == saved
+
+
 def test_run_and_service_create_pull_what_is_missing(lab):
     name, _ = publish(lab, "first")
     assert "no such image" in lab.refusal("n1", "run", "--pull", "never", name)
@@ -168,17 +183,3 @@ def test_every_node_frees_removed_images_even_one_that_was_away(lab):
     assert blobs(lab, away)
     lab.control("start", away)
     eventually(lambda: blobs(lab, away) == set())
-
-
-def test_a_restored_image_is_still_the_original(tmp_path):
-    image = SampleImage([[file("a", b"one")], [file("b", b"two")]])
-    with running_lab(tmp_path, "--nodes", "2", "--no-swarm") as lab:
-        lab.ign("n1", "swarm", "init")
-        lab.ign("n1", "load", stdin=oci_archive(image))
-        saved = lab.attempt("n1", "save", "sample").stdout
-        assert gzip.compress(image.tars[1], 1, mtime=0) in saved
-        lab.ign("n1", "swarm", "backup", "-o", tmp_path / "backup")
-        lab.refusal("n2", "swarm", "restore", "--advertise-addr", "no-such-link", tmp_path / "backup")
-        eventually(lambda: blobs(lab, "n2") == set())
-        lab.ign("n2", "swarm", "restore", tmp_path / "backup")
-        assert lab.attempt("n2", "save", "sample").stdout == saved

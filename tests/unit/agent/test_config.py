@@ -143,3 +143,13 @@ def test_any_other_address_is_refused_in_one_line(text):
         assert str(error).isprintable()
     else:
         assert host and ":" not in host and 0 < port < 65536
+
+
+def test_registries_have_a_section_each():
+    content = b'[registries."a.test:5000"]\nplain_http = true\nca_file = "/ca.pem"\n'
+    config = parse_config(content, {})
+    (section,) = config.registries.values()
+    assert (section.plain_http, str(section.ca_file)) == (True, "/ca.pem")
+    assert parse_config(content, {}) in {config}
+    with pytest.raises(InvalidInput, match="registries holds 'a b'"):
+        parse_config(b'[registries."a b"]', {})

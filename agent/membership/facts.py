@@ -21,18 +21,23 @@ def _memory_for_vms() -> int:
 
 
 @functools.lru_cache(maxsize=4)
+def _public_keys(private_key: str) -> tuple[str, str]:
+    return public_key(private_key), sealing_key(private_key)
+
+
 def node_facts(config: Config, private_key: str, address: str) -> NodeFacts:
+    wireguard, sealing = _public_keys(private_key)
     memory = config.vm.total_memory_mib
     return NodeFacts(
         name=config.name,
         address=address,
         join_port=config.network.join_port,
         wireguard_port=config.network.wireguard_port,
-        public_key=public_key(private_key),
+        public_key=wireguard,
         cpus=len(os.sched_getaffinity(0)),
         memory_mib=_memory_for_vms() if memory is None else memory,
         level=LEVEL,
-        sealing_key=sealing_key(private_key),
+        sealing_key=sealing,
     )
 
 

@@ -3,12 +3,17 @@
 import os
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from agent.config import Config
 from agent.guest import prepare_kernel
 from agent.qemu import detect_vmm, qemu_version
 from swarm.api.cluster import Check
+from swarm.checks import check_from_error
 from swarm.errors import HostError, IgniteError
 from swarm.host.tools import find_tool
+from swarm.overlay.host_firewall import find_obstacles
+from swarm.overlay.names import BRIDGE_PREFIX, TUNNEL_PREFIX
 from swarm.overlay.wireguard import available_implementation
 
 _CAP_NET_ADMIN = 12
@@ -49,10 +54,22 @@ async def _check_wireguard() -> Check:
     return Check("wireguard", "failed", "neither the kernel's nor wireguard-go", "install wireguard-go")
 
 
-def _failed(name: str, error: Exception) -> Check:
-    """Errors are worded as "cause; remedy"."""
-    detail, separator, remedy = str(error).rpartition("; ")
-    return Check(name, "failed", detail, remedy) if separator else Check(name, "failed", remedy)
+async def check_firewall() -> list[Check]:
+    try:
+        forward = await find_obstacles("forward", BRIDGE_PREFIX)
+        # It may well let single ports in, which is too much to judge.
+        inward = await find_obstacles("input", BRIDGE_PREFIX, TUNNEL_PREFIX)
+    except HostError as error:
+        return [Check("firewall", "warning", f"not examined: {error}")]
+    checks = [
+        Check("firewall", "failed", f"{each.chain} drops the VMs' packets", each.remedy) for each in forward
+    ]
+    for each in inward:
+        detail = f"{each.chain} may drop the VMs' DNS queries and what other nodes send"
+        checks.append(
+            Check("firewall", "warning", detail, f"open the WireGuard and join ports, {each.remedy}")
+        )
+    return checks or [Check("firewall", "ok", "nothing drops the overlay's packets by default")]
 
 
 async def _check_vms(config: Config) -> list[Check]:
@@ -60,27 +77,37 @@ async def _check_vms(config: Config) -> list[Check]:
     try:
         checks.append(Check("qemu", "ok", (await qemu_version())[0]))
     except HostError as error:
-        checks.append(Check("qemu", "failed", _failed("qemu", error).detail, "install qemu-system-x86"))
+        checks.append(
+            Check(
+                "qemu", "failed", check_from_error("qemu", "failed", error).detail, "install qemu-system-x86"
+            )
+        )
     try:
         kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
         checks.append(Check("kernel", "ok", f"{kernel.release} ({kernel.image})"))
     except (IgniteError, OSError) as error:
-        checks.append(_failed("kernel", error))
+        checks.append(check_from_error("kernel", "failed", error))
     if any(check.status == "failed" for check in checks):
         return [*checks, Check("accelerator", "failed", "not tried", "mend QEMU and the kernel first")]
     try:
         vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
     except (IgniteError, OSError) as error:
-        return [*checks, _failed("accelerator", error)]
+        return [*checks, check_from_error("accelerator", "failed", error)]
     if vmm.accelerator == "kvm":
         return [*checks, Check("accelerator", "ok", "kvm")]
-    cause, _, remedy = vmm.kvm_problem.partition("; ")
-    remedy = f"use a machine with working KVM{remedy and ': '}{remedy}"
-    return [*checks, Check("accelerator", "warning", f"tcg, which is slow: {cause}", remedy)]
+    kvm = check_from_error("accelerator", "warning", vmm.kvm_problem)
+    remedy = f"use a machine with working KVM{kvm.remedy and ': '}{kvm.remedy}"
+    return [*checks, replace(kvm, detail=f"tcg, which is slow: {kvm.detail}", remedy=remedy)]
 
 
 async def examine_host(config: Config) -> list[Check]:
     privileges = check_privileges()
     if privileges.status != "ok":
         return [privileges, _check_tools()]
-    return [privileges, _check_tools(), await _check_wireguard(), *await _check_vms(config)]
+    return [
+        privileges,
+        _check_tools(),
+        await _check_wireguard(),
+        *await check_firewall(),
+        *await _check_vms(config),
+    ]

@@ -4,6 +4,7 @@ from cli.client import agent
 from cli.local_agent import examine_this_machine
 from cli.output import json_option, print_json, print_table
 from swarm.api.cluster import Check, Info
+from swarm.checks import check_from_error
 from swarm.errors import Unavailable
 
 
@@ -12,8 +13,7 @@ def _checks() -> list[Check]:
     try:
         info = client.get("/info", Info)
     except Unavailable as error:
-        detail, _, remedy = str(error).rpartition("; ")
-        return [Check("agent", "warning", detail, remedy), *examine_this_machine()]
+        return [check_from_error("agent", "warning", error), *examine_this_machine()]
     running = Check(
         "agent", "ok", f"{info.name}, release {info.version}, {'in a swarm' if info.swarm else 'alone'}"
     )
@@ -23,7 +23,11 @@ def _checks() -> list[Check]:
 @click.command()
 @json_option
 def doctor(as_json: bool) -> None:
-    """Check that this node can run VMs and join a swarm. Works without an agent too."""
+    """Check that this node can run VMs and join a swarm. Works without an agent too.
+
+    \b
+    ign doctor
+    """
     checks = _checks()
     if as_json:
         print_json(checks)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from cli.groups import Group
 from cli.lab import namespaces
 from cli.lab.lab import MAX_NODES, SWITCH, Lab, LabNode, exclusively, lab_directory
 from cli.options import STOP_AT_ARGUMENT
@@ -19,9 +20,9 @@ from swarm.host.tools import find_tool
 _node_argument = click.argument("name", metavar="NODE")
 
 
-@click.group()
+@click.group(cls=Group)
 def lab() -> None:
-    """Run a real swarm on this machine, in network namespaces with no route out.
+    """Run a real swarm on this machine, in network namespaces that by default have no route out.
 
     IGN_LAB selects the lab's directory; labs in different directories coexist.
     """
@@ -40,15 +41,24 @@ def _changing(name: str) -> Iterator[tuple[Lab, LabNode]]:
 @click.option(
     "--mtu", type=click.IntRange(1280, 9000), default=1500, show_default=True, help="The underlay's."
 )
-def up(nodes: int, no_swarm: bool, mtu: int) -> None:
-    """Start nodes n1 to nN, and return when they are joined and ready."""
+@click.option(
+    "--uplink",
+    is_flag=True,
+    help="Connect the lab to this machine's network, to pull images and to open published ports.",
+)
+def up(nodes: int, no_swarm: bool, mtu: int, uplink: bool) -> None:
+    """Start nodes n1 to nN, and return when they are joined and ready.
+
+    \b
+    ign lab up --nodes 3
+    """
     from cli.lab import startup
 
     directory = lab_directory()
     startup.check_machine()
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     with exclusively(directory):
-        new = Lab.plan(directory, nodes, mtu)
+        new = Lab.plan(directory, nodes, mtu, uplink)
         try:
             startup.start_agents(new)
             if not no_swarm:
@@ -57,11 +67,18 @@ def up(nodes: int, no_swarm: bool, mtu: int) -> None:
             asyncio.run(new.destroy())
             raise
     print(f"The lab is up, with {nodes} node{'s' * (nodes != 1)}. Try: ign lab exec n1 -- ign node ls")
+    if uplink:
+        print(f"Published ports answer on {new.nodes[0].address}, and on every other node's address.")
+        startup.check_uplink()
 
 
 @lab.command()
 def down() -> None:
-    """Remove the lab: its VMs, agents, namespaces and files."""
+    """Remove the lab: its VMs, agents, namespaces and files.
+
+    \b
+    ign lab down
+    """
     with exclusively(directory := lab_directory()):
         if present := Lab.find(directory):
             asyncio.run(present.destroy())
@@ -70,7 +87,11 @@ def down() -> None:
 @lab.command("ls")
 @json_option
 def list_nodes(as_json: bool) -> None:
-    """List the lab's nodes."""
+    """List the lab's nodes.
+
+    \b
+    ign lab ls --json
+    """
     present = Lab.find(lab_directory())
     rows = [
         {
@@ -119,7 +140,11 @@ def exec_command(name: str, command: tuple[str, ...]) -> None:
 @lab.command()
 @_node_argument
 def cut(name: str) -> None:
-    """Unplug a node from the switch."""
+    """Unplug a node from the switch.
+
+    \b
+    ign lab cut n2
+    """
     with _changing(name) as (present, node):
         asyncio.run(present.set_cut(node, True))
 
@@ -127,7 +152,11 @@ def cut(name: str) -> None:
 @lab.command()
 @_node_argument
 def heal(name: str) -> None:
-    """Plug a node back in."""
+    """Plug a node back in.
+
+    \b
+    ign lab heal n2
+    """
     with _changing(name) as (present, node):
         asyncio.run(present.set_cut(node, False))
 
@@ -136,7 +165,11 @@ def heal(name: str) -> None:
 @_node_argument
 @click.option("--agent-only", is_flag=True, help="SIGKILL the agent, and leave VMs and tunnels.")
 def kill(name: str, agent_only: bool) -> None:
-    """Cut a node's power: its processes and its network are gone, and its files stay."""
+    """Cut a node's power: its processes and its network are gone, and its files stay.
+
+    \b
+    ign lab kill n2 --agent-only
+    """
     with _changing(name) as (present, node):
         asyncio.run(present.kill_agent(node) if agent_only else present.cut_power(node))
 
@@ -145,7 +178,11 @@ def kill(name: str, agent_only: bool) -> None:
 @_node_argument
 @click.option("--address", help="Come back from a power cut on this address, in 192.168.77.0/24.")
 def start(name: str, address: str | None) -> None:
-    """Power a node on, or restart its agent, and return when the agent answers."""
+    """Power a node on, or restart its agent, and return when the agent answers.
+
+    \b
+    ign lab start n2
+    """
     from cli.lab.startup import await_agent
 
     with _changing(name) as (present, node):
@@ -158,7 +195,11 @@ def start(name: str, address: str | None) -> None:
 @lab.command()
 @click.option("-o", "--output", type=Path, required=True, metavar="FILE", help="The archive to write.")
 def image(output: Path) -> None:
-    """Make busybox-web, a small image with a shell and a web server, from this machine's busybox."""
+    """Make busybox-web, a small image with a shell and a web server, from this machine's busybox.
+
+    \b
+    ign lab image -o busybox-web.tar
+    """
     from cli.lab.sample_image import write_sample_image
 
     write_sample_image(output)

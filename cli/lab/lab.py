@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 
 from cli import local_agent
-from cli.lab import namespaces
+from cli.lab import namespaces, uplink
 from swarm.errors import Conflict, HostError, InvalidInput, NotFound
 from swarm.host.files import load_record, store_record
 from swarm.host.processes import Process, start_detached
@@ -28,7 +28,8 @@ _CONFIG = """\
 name = "{name}"
 data_dir = "data"
 socket = "ignite.sock"
-
+"""
+_WITHOUT_UPLINK = """
 [network]
 resolvers = []  # the lab has no route out
 """
@@ -49,6 +50,7 @@ class _Layout(msgspec.Struct):
     tag: str  # in the namespaces' names, so that labs in different directories coexist
     mtu: int
     nodes: list[LabNode]
+    has_uplink: bool = False
 
 
 def lab_directory() -> Path:
@@ -86,14 +88,16 @@ class Lab:
         raise NotFound(f"there is no lab in {directory}; `ign lab up` starts one")
 
     @classmethod
-    def plan(cls, directory: Path, nodes: int, mtu: int) -> "Lab":
+    def plan(cls, directory: Path, nodes: int, mtu: int, has_uplink: bool = False) -> "Lab":
         if cls.find(directory):
             raise Conflict(f"there is a lab in {directory} already; `ign lab down` removes it")
+        if has_uplink:
+            asyncio.run(uplink.check_subnet_is_free())
         tag = hashlib.sha256(bytes(directory)).hexdigest()[:8]
         members = [LabNode(f"n{number}", f"192.168.77.{number}") for number in range(1, nodes + 1)]
         if taken := [node.name for node in members if (directory / node.name).exists()]:
             raise Conflict(f"{directory / taken[0]} is in the way; set IGN_LAB to an empty directory")
-        lab = cls(directory, _Layout(tag, mtu, members))
+        lab = cls(directory, _Layout(tag, mtu, members, has_uplink))
         lab._save()
         return lab
 
@@ -120,6 +124,8 @@ class Lab:
 
     def readdress(self, node: LabNode, address: str) -> None:
         taken = {SWITCH_ADDRESS, *(other.address for other in self.nodes if other is not node)}
+        if self._layout.has_uplink:
+            taken.add(uplink.ADDRESS)
         if address not in {f"192.168.77.{number}" for number in range(1, 255)} - taken:
             raise InvalidInput(f"{address!r} is not a free address of the lab; choose one in 192.168.77.0/24")
         if self.is_powered(node.name):
@@ -129,15 +135,20 @@ class Lab:
     async def start(self, node: LabNode) -> None:
         """Powers the node on if it is off, and starts its agent."""
         switch, namespace, mtu = self.namespace(SWITCH), self.namespace(node.name), self._layout.mtu
+        has_uplink = self._layout.has_uplink
         if not namespaces.exists(switch):
             await namespaces.create_switch(switch, SWITCH_ADDRESS, mtu)
+            if has_uplink:
+                await uplink.connect(self._layout.tag, switch, mtu)
         if not namespaces.exists(namespace):
             await namespaces.create_machine(namespace, switch, node.name, node.address, mtu)
             await namespaces.set_cable(switch, node.name, plugged=not node.is_cut)
+            if has_uplink:
+                await uplink.lead_out(namespace)
         home = self.directory / node.name
         home.mkdir(mode=0o700, exist_ok=True)
         if not (config := home / "ignited.toml").exists():
-            config.write_text(_CONFIG.format(name=node.name))
+            config.write_text(_CONFIG.format(name=node.name) + ("" if has_uplink else _WITHOUT_UPLINK))
         if node.pid is None:
             command = [*namespaces.inside(namespace), *local_agent.COMMAND, "--config", str(config)]
             node.agent = start_detached(command, log=self.log(node), cwd=home)
@@ -164,6 +175,8 @@ class Lab:
 
     async def destroy(self) -> None:
         await asyncio.gather(*map(self.cut_power, self.nodes))
+        if self._layout.has_uplink:
+            await uplink.disconnect(self._layout.tag, [self.namespace(node.name) for node in self.nodes])
         await namespaces.destroy(self.namespace(SWITCH))
         for node in self.nodes:
             with contextlib.suppress(FileNotFoundError):

@@ -53,6 +53,20 @@ async def create_machine(namespace: str, switch: str, port: str, address: str, m
     )
 
 
+async def connect_host(link: str, switch: str, port: str, address: str, mtu: int) -> None:
+    commands = (
+        f"link add {link} mtu {mtu} type veth peer name {port} mtu {mtu} netns {switch}",
+        f"address add {address}/{PREFIX_LENGTH} dev {link}",
+        f"link set {link} up",
+    )
+    await run_tool("ip", "-batch", "-", stdin="\n".join(commands).encode())
+    await _configure(switch, f"link set {port} master {_BRIDGE} up")
+
+
+async def set_default_route(namespace: str, gateway: str) -> None:
+    await _configure(namespace, f"route add default via {gateway}")
+
+
 async def set_cable(switch: str, port: str, *, plugged: bool) -> None:
     await _configure(switch, f"link set {port} {'up' if plugged else 'down'}")
 

@@ -7,23 +7,36 @@ from concurrent.futures import ThreadPoolExecutor
 
 from cli import local_agent
 from cli.client import Client
+from cli.lab import uplink
 from cli.lab.lab import Lab, LabNode
 from cli.output import complain
-from swarm.api.cluster import Info, InitRequest, Invitation, JoinRequest
+from swarm.api.cluster import Check, Info, InitRequest, Invitation, JoinRequest
 from swarm.api.nodes import NodeView
 from swarm.decisions.voters import wanted_voters
 from swarm.errors import HostError, Unavailable
+from swarm.overlay.host_firewall import find_obstacles
 
 TIMEOUT = 120
 _AT_ONCE = 4
 
 
+def _failures() -> list[Check]:
+    """The host's firewall has no say in the nodes' namespaces."""
+    checks = local_agent.examine_this_machine()
+    return [check for check in checks if check.status == "failed" and check.name != "firewall"]
+
+
+def check_uplink() -> None:
+    for obstacle in asyncio.run(find_obstacles("forward", uplink.LINK_PREFIX)):
+        complain(f"{obstacle.chain} drops what the lab sends beyond this machine; {obstacle.remedy}")
+
+
 def check_machine() -> None:
-    failures = [check for check in local_agent.examine_this_machine() if check.status == "failed"]
+    failures = _failures()
     if failures and failures[0].name == "kernel":
         complain("fetching the distribution's guest kernel with apt")
         local_agent.fetch_kernel()
-        failures = [check for check in local_agent.examine_this_machine() if check.status == "failed"]
+        failures = _failures()
     if failures:
         raise HostError(f"{failures[0].name}: {failures[0].detail}; {failures[0].remedy}")
 

@@ -23,7 +23,7 @@ def parse_resolv_conf(text: str) -> list[str]:
     return found
 
 
-def _read_resolv_conf() -> list[str]:
+def read_resolv_conf() -> list[str]:
     try:
         return parse_resolv_conf(_RESOLV_CONF.read_text(errors="replace"))
     except OSError:
@@ -66,7 +66,7 @@ class Resolvers:
 
     async def refresh(self) -> None:
         if self._follows_host:
-            self._addresses = await asyncio.to_thread(_read_resolv_conf)
+            self._addresses = await asyncio.to_thread(read_resolv_conf)
 
     async def ask(self, query: bytes, *, over_tcp: bool) -> bytes | None:
         """The first reply, or None when no resolver gives one."""

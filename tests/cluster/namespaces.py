@@ -77,6 +77,7 @@ class Namespace:
             _checked(_libc.unshare(_CLONE_NEWNET))
             self.descriptor = _current_namespace()
         cleanup.callback(os.close, self.descriptor)
+        self.path = f"/proc/{os.getpid()}/fd/{self.descriptor}"
         self.ip("link set lo up")
 
     @contextlib.contextmanager

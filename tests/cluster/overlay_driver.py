@@ -42,6 +42,10 @@ async def call(overlay, method, arguments):
             return None
         case "remove_taps_except":
             return await overlay.remove_taps_except({tuple(tap) for tap in arguments[0]})
+        case "check_firewall":
+            from agent.doctor import check_firewall  # slow to import
+
+            return await check_firewall()
         case "wireguard":
             return overlay.wireguard
     return await getattr(overlay if hasattr(overlay, method) else underlay, method)(*arguments)

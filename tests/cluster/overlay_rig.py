@@ -159,6 +159,7 @@ class Service(NamedTuple):
         addresses = tuple(guest.address for guest in self.backends)
         return Share(
             virtual_addresses=(VirtualAddress(1, self.virtual, addresses),) if self.virtual else (),
+            names=(Name(1, f"tasks.{self.name}", addresses),),
             ports=self.ports,
             backends=addresses,
             local_backends=tuple(guest.address for guest in self.backends if guest.node is node),
@@ -184,9 +185,8 @@ class Rig:
         self.joined = True
 
     def plug_in(self, machine, address):
-        namespace = f"/proc/{os.getpid()}/fd/{machine.descriptor}"
         self.switch.ip(
-            f"link add {machine.name} mtu {self.mtu} type veth peer eth0 mtu {self.mtu} netns {namespace}",
+            f"link add {machine.name} mtu {self.mtu} type veth peer eth0 mtu {self.mtu} netns {machine.path}",
             f"link set {machine.name} master switch up",
         )
         machine.ip(f"address add {address}/24 dev eth0", "link set eth0 up")

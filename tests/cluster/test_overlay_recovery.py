@@ -3,6 +3,7 @@
 import select
 import socket
 from functools import partial
+from pathlib import Path
 
 import dns.message
 import dns.query
@@ -14,7 +15,7 @@ from swarm.overlay import names
 from swarm.overlay.plan import mac_address
 from swarm.overlay.wireguard import generate_private_key
 from tests.cluster.namespaces import ECHO_PORT, wait_until
-from tests.cluster.overlay_rig import OUTSIDE, running_rig
+from tests.cluster.overlay_rig import OUTSIDE, Guest, Node, running_rig
 
 # A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
 BEFORE_WIREGUARDS_RETRY = 4.5
@@ -46,6 +47,30 @@ def is_wireguard(frame, kind):
 def resolves(guest, name):
     with guest.entered():
         return bool(dns.query.udp(dns.message.make_query(name, "A"), guest.gateway, timeout=10).answer)
+
+
+def apply_under_steady_traffic(rig, node, *guests):
+    ends = [guest.udp(guest.address) for guest in guests]
+    node.send("apply", rig.plan(node))
+    while not select.select([node.agent.stdout], [], [], 0.001)[0]:
+        for sender, receiver in (ends, reversed(ends)):
+            sender.sendto(b"steady", receiver.getsockname())
+            assert receiver.recv(100) == b"steady"
+    node.receive()
+
+
+def test_an_upgrade_from_the_first_releases_rules_cuts_nothing(rig, web):
+    n1, n2 = rig.nodes
+    far = rig.add_guest("far", n2)
+    n1.kill_agent()
+    n1.run("nft", "-f", Path(__file__).with_name("first_release.nft"))
+    conversations = [far.call(web.address), web.call(far.address), web.call(OUTSIDE)]
+    conversations += [rig.outside.call(node.address, 8080) for node in rig.nodes]
+    web.is_replica = far.is_replica = True
+    n1.start_agent()
+    apply_under_steady_traffic(rig, n1, far, web)
+    assert "port_8080" not in n1.run("nft", "list ruleset")
+    assert all(conversation.echoes(bytes(100_000)) for conversation in conversations)
 
 
 def test_a_restarted_agent_adopts_everything_and_loses_no_packet(rig, web):
@@ -120,6 +145,61 @@ def test_check_puts_back_rules_links_and_wireguard(rig, web):
         n1.ask("check")
         assert conversation.echoes()
         assert rig.outside.call(n1.address, 8080).echoes()
+        assert resolves(web, "web")
+
+
+def test_a_tap_waits_for_its_new_network_and_outlives_a_flush(rig, web):
+    node, newcomer = web.node, Guest("newcomer", 2, "10.213.2.2", web.node, rig)
+    rig.guests.append(newcomer)
+    newcomer.plug_into(node.open_tap(node.ask("create_tap_early", rig.plan(node), 2, newcomer.address)))
+    assert resolves(newcomer, "newcomer")
+
+    late = Guest("late", 1, "10.213.1.99", node, rig)
+    rig.guests.append(late)
+    rig.apply()
+    node.run("nft", "flush ruleset")
+    late.run_on(node)
+    node.ask("settle")
+    assert late.call(node.address, 8080).echoes()
+
+
+def test_a_node_that_joins_or_leaves_loses_the_others_no_packet(rig, web):
+    n1, n2 = rig.nodes
+    far = rig.add_guest("far", n2)
+    for nodes in ([n1, n2, Node(3, rig)], [n1, n2]):
+        rig.nodes = nodes
+        for node in nodes:
+            apply_under_steady_traffic(rig, node, far, web)
+        assert rig.outside.call(nodes[-1].address, 8080).echoes()
+
+
+DOCKER = "{0} -N DOCKER-USER; {0} -A FORWARD -j DOCKER-USER; {0} -P FORWARD DROP"
+NATIVE = "nft 'add table inet own; add chain inet own out { type filter hook forward priority 10; };"
+
+
+def test_doctor_notices_a_firewall_that_drops_our_packets_and_its_remedy_works(rig, web):
+    node = web.node
+
+    def verdict():
+        (check,) = node.ask("check_firewall")
+        return check
+
+    assert verdict()["status"] == "ok"
+    for status, script in [
+        ("failed", DOCKER.format("iptables-nft")),
+        ("failed", DOCKER.format("iptables-legacy")),
+        ("failed", NATIVE + " add rule inet own out counter reject'"),
+        ("warning", "iptables-nft -A INPUT -i eth0 -j ACCEPT; iptables-nft -A INPUT -j REJECT"),
+    ]:
+        node.run("sh", "-ec", script)
+        check = verdict()
+        assert check["status"] == status
+        with pytest.raises(OSError):
+            web.call(*((OUTSIDE, ECHO_PORT) if status == "failed" else (web.gateway, 53)), patience=0.1)
+        node.run("sh", "-ec", check["remedy"].split("`")[1])
+        assert verdict()["status"] == "ok"
+        assert web.call(OUTSIDE).echoes()
+        assert rig.outside.call(rig.nodes[1].address, 8080).echoes()
         assert resolves(web, "web")
 
 

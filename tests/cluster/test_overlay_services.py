@@ -2,10 +2,12 @@
 
 import os
 import socket
+from types import SimpleNamespace
 
 import pytest
 
 from swarm.overlay.names import tap_name
+from tests.cluster.musl_lookup import build_musl_lookup
 from tests.cluster.namespaces import ECHO_PORT, wait_until
 from tests.cluster.overlay_rig import running_rig
 
@@ -219,6 +221,20 @@ def test_a_virtual_address_may_pass_to_a_vm_at_once(rig):
     heir = rig.add_guest("heir", rig.nodes[2], address=VIRTUAL)
     assert rig.client.call(VIRTUAL).server == "heir"
     rig.remove(heir)
+
+
+@pytest.mark.long
+def test_an_answer_too_long_for_udp_reaches_every_resolver(rig, tmp_path):
+    many = {f"10.213.1.{host}" for host in range(100, 140)}
+    serve(rig, *(SimpleNamespace(address=address, node=None) for address in many))
+    (tmp_path / "resolv.conf").write_text(f"nameserver {rig.client.gateway}\n")
+
+    def found_by(lookup):
+        script = f"mount --bind {tmp_path}/resolv.conf /etc/resolv.conf; {lookup} tasks.web"
+        return set(rig.client.run("unshare", "--mount", "sh", "-ec", script).split()) & many
+
+    assert found_by("getent ahostsv4") == found_by(build_musl_lookup(tmp_path)) == many
+    assert len(found_by("busybox nslookup -type=a")) > 20, "it never asks over TCP"
 
 
 def test_a_spare_tap_is_adopted_and_released(rig):

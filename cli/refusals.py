@@ -118,6 +118,7 @@ _REASONS = {
     "images": _IMAGE_LISTING,
     "image ls": _IMAGE_LISTING,
     "image prune": {"--filter": f"{_UNSUPPORTED}; pick from `ign images --json`, and use `ign rmi`"},
+    "load": {"--quiet -q": f"{_UNSUPPORTED}: it shows no progress, only the names; leave it out"},
     "pull": _ALL_TAGS,
     "push": _ALL_TAGS,
     "rmi": _NO_PARENTS,

@@ -1,6 +1,7 @@
 import contextlib
 
 import click
+from msgspec.structs import replace
 
 from cli.client import agent
 from cli.commands.vms import STOP_TIMEOUT
@@ -15,6 +16,7 @@ from cli.streams import check_terminal
 from cli.syntax.mounts import parse_tmpfs, parse_volume
 from cli.syntax.processes import parse_restart
 from cli.syntax.variables import read_label_file
+from cli.terminal import terminal_size
 from swarm.api.vms import RunRequest, VmView
 from swarm.errors import IgniteError, NotFound
 
@@ -77,6 +79,8 @@ def run(
     """
     blank = RunRequest(image=image, command=command, networks=(), auto_remove=auto_remove, attach=not detach)
     request = workload.with_networks_settled(workload.edited_workload(blank, edits), aliases)
+    if request.tty:
+        request = replace(request, terminal_size=terminal_size())
     if request.restart and auto_remove:
         raise click.UsageError("--restart contradicts --rm; keep one")
     try:

@@ -1,3 +1,4 @@
+import os
 import signal
 
 import pytest
@@ -23,7 +24,8 @@ def test_run_without_flags_asks_for_the_defaults(ign, agent):
     assert agent.sent("POST /vms", RunRequest) == RunRequest(image="app")
 
 
-def test_each_flag_of_run_reaches_the_request(ign, agent, tmp_path):
+def test_each_flag_of_run_reaches_the_request(ign, agent, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.get_terminal_size", lambda _: os.terminal_size((80, 24)))
     (tmp_path / "env").write_text("A=file\nB=file\n")
     flags = f"""-dit --name db --node n2 --restart on-failure:3 -u 5:6 -w /srv --hostname box -l tier=back
         -e A=flag --env-file {tmp_path}/env --network front --network name=back,alias=b --network-alias f
@@ -40,6 +42,7 @@ def test_each_flag_of_run_reaches_the_request(ign, agent, tmp_path):
         node="n2",
         stdin=True,
         tty=True,
+        terminal_size=(24, 80),
         restart=RestartPolicy(condition="on-failure", max_attempts=3),
         user="5:6",
         workdir="/srv",

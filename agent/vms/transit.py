@@ -11,8 +11,10 @@ import msgspec
 from agent.qemu import Machine
 from agent.vms.local import LocalVm
 from swarm.errors import HostError, IgniteError
+from swarm.overlay.conntrack import Flow
 from swarm.overlay.names import tap_name
 from swarm.overlay.taps import TapListener, TapWriter
+from swarm.overlay.translations import flows_to_carry, take_over
 from swarm.records import MoveLimits, Platform
 from swarm.tasks import cancel, first_of
 from swarm.teleport.progress import DiskCopy, Round
@@ -75,6 +77,10 @@ class DepartingVm:
                 async for frames in batches:
                     await missed.put([(card, frame) for frame in frames])
 
+    async def translations(self) -> list[Flow]:
+        addresses = [address for _, address in self._local.resources.intent.nics]
+        return await flows_to_carry(addresses, self._machine.until_paused())
+
     async def read_log(self, cursor: int) -> tuple[int, bytes]:
         return await self._local.log.read(cursor)
 
@@ -126,6 +132,9 @@ class ArrivingVm:
 
     async def append_log(self, cursor: int, records: bytes) -> None:
         await self._local.log.append(records, cursor)
+
+    async def take_over(self, flows: list[Flow]) -> None:
+        await take_over(flows)
 
     def deliver(self, frames: list[tuple[int, bytes]]) -> None:
         if self._early_frames is not None:

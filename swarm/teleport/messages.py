@@ -6,6 +6,7 @@ import msgspec
 
 from swarm.frames import Framing
 from swarm.link import Failure
+from swarm.overlay.conntrack import Flow
 from swarm.records import Platform
 
 # A guest that has just resumed is slow, as its caches are cold. Both sides put other work off for this long.
@@ -35,6 +36,12 @@ class LogPart(Message, frozen=True):
     records: bytes
 
 
+class Translations(Message, frozen=True):
+    """The VM's calls of virtual addresses. Never empty, so a release without those is not sent any."""
+
+    flows: list[Flow]
+
+
 class AllSent(Message, frozen=True):
     """The source is paused and has nothing more to send."""
 
@@ -55,7 +62,7 @@ class Resumed(Message, frozen=True):
 
 FRAMING: Framing[Any] = Framing(
     "teleport",
-    Offer | Accept | LogPart | AllSent | Ready | Frames | Resumed | Failure,
+    Offer | Accept | LogPart | Translations | AllSent | Ready | Frames | Resumed | Failure,
     version=1,
     max_size=4 << 20,
 )

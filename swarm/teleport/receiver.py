@@ -10,11 +10,22 @@ from swarm.commands.moves import AbortMove, FinishMove, ReturnVm
 from swarm.errors import Conflict, IgniteError, NotFound, Unavailable
 from swarm.frames import BrokenStream
 from swarm.link import Link
+from swarm.overlay.conntrack import Flow
 from swarm.platforms import first_mismatch
 from swarm.records import Platform, Vm
 from swarm.store import Store
 from swarm.tasks import cancel, first_of
-from swarm.teleport.messages import QUIET_SECONDS, Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import (
+    QUIET_SECONDS,
+    Accept,
+    AllSent,
+    Frames,
+    LogPart,
+    Offer,
+    Ready,
+    Resumed,
+    Translations,
+)
 from swarm.teleport.ownership import called_off, fail_if_called_off, fate_of_copy, stage_of
 
 OFFER_TIMEOUT = 10
@@ -38,6 +49,8 @@ class Arriving(Protocol):
         """Returns once the whole state is loaded."""
 
     async def append_log(self, cursor: int, records: bytes) -> None: ...
+
+    async def take_over(self, flows: list[Flow]) -> None: ...
 
     def deliver(self, frames: list[tuple[int, bytes]]) -> None: ...
 
@@ -120,6 +133,8 @@ class Receiver:
                     await copy.append_log(message.cursor, message.records)
                 case Frames():
                     copy.deliver(message.frames)
+                case Translations():
+                    await copy.take_over(message.flows)
                 case AllSent():
                     self._all_sent.set()
 

@@ -9,10 +9,21 @@ from typing import Protocol
 from swarm.commands.moves import AbortMove, ClaimMove, CommitMove, FinishMove
 from swarm.errors import IgniteError, Unavailable
 from swarm.link import Link
+from swarm.overlay.conntrack import Flow
 from swarm.records import MoveFigures, MoveLimits, Platform, Vm
 from swarm.store import Store
 from swarm.tasks import cancel, first_of
-from swarm.teleport.messages import QUIET_SECONDS, Accept, AllSent, Frames, LogPart, Offer, Ready, Resumed
+from swarm.teleport.messages import (
+    QUIET_SECONDS,
+    Accept,
+    AllSent,
+    Frames,
+    LogPart,
+    Offer,
+    Ready,
+    Resumed,
+    Translations,
+)
 from swarm.teleport.ownership import called_off, fail_if_called_off, fate_of_copy, stage_of
 from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 
@@ -20,6 +31,7 @@ from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 READY_TIMEOUT = 5
 # The destination's word that it has resumed may trail its entry in the log by this much.
 RESUMED_LAG = 1
+_FLOWS_PER_MESSAGE = 4096
 
 
 class Departing(Protocol):
@@ -45,6 +57,9 @@ class Departing(Protocol):
 
     def missed_frames(self) -> AsyncGenerator[list[tuple[int, bytes]], None]:
         """What arrives for each of the guest's network cards once it is paused."""
+
+    async def translations(self) -> list[Flow]:
+        """Those that the guest takes along. Returns once it is paused."""
 
     async def read_log(self, cursor: int) -> tuple[int, bytes]: ...
 
@@ -153,13 +168,21 @@ class Sender:
         self._report(Phase("memory"))
         memory = connections.enter_context(await self._route.connect(accept.memory_port))
         connections.push_async_callback(cancel, asyncio.create_task(self._relay_frames(link)))
+        carrying = asyncio.create_task(self._send_translations(link))
+        connections.push_async_callback(cancel, carrying)
         async with contextlib.aclosing(self._copy.send_memory(memory, self._move.limits)) as rounds:
             async for self._last_round in rounds:
                 self._report(self._last_round)
                 await self._send_log(link)
         # The guest forgets only output that is in our log, so this tail and its own buffer leave no gap.
         await self._send_log(link)
+        await carrying
         await link.send(AllSent())
+
+    async def _send_translations(self, link: Link) -> None:
+        flows = await self._copy.translations()
+        for start in range(0, len(flows), _FLOWS_PER_MESSAGE):
+            await link.send(Translations(flows[start : start + _FLOWS_PER_MESSAGE]))
 
     async def _send_log(self, link: Link) -> None:
         """Catches up with where the log ends now; a chatty guest could keep it growing for ever."""

@@ -31,6 +31,11 @@ async def _end_translations(vni, address):
     """No guest has connections here."""
 
 
+async def _flows_to_carry(addresses, until_paused):
+    await until_paused
+    return []
+
+
 def _escaped(*_arguments, **_options):
     raise AssertionError("the product has reached for the real machine; give it a stand-in in seams.py")
 
@@ -77,7 +82,7 @@ def _stand_ins(random, tuning, make_machine):
             "boot_id": lambda: f"boot {this_host().boots}",
         },
         "agent.vms.supervisor": {"end_translations": _end_translations},
-        "agent.vms.transit": {"TapListener": vmm.Tap, "TapWriter": vmm.Tap},
+        "agent.vms.transit": {"TapListener": vmm.Tap, "TapWriter": vmm.Tap, "flows_to_carry": _flows_to_carry},
     }
 
 

@@ -7,8 +7,9 @@
 
 enum { INERT = MS_NOSUID | MS_NODEV | MS_NOEXEC };
 
-/* A disk is a sparse file that reads as zeros. Zeroing its inode tables would only fill it. */
-#define DISK_OPTIONS "noinit_itable"
+/* A disk is a sparse file that reads as zeros. Zeroing its inode tables would only fill it,
+ * and reading all its bitmaps ahead would only slow the start. */
+#define DISK_OPTIONS "noinit_itable,no_prefetch_block_bitmaps"
 
 /* Before the contract: keeps a file in memory, for a mount to name as its source. */
 bool mounts_hold_file(Slice file, Failure *failure);

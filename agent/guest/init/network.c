@@ -54,7 +54,8 @@ static bool set_flags(const char *name, short flags) {
 static bool rename_card(Card *card, const char *prefix) {
     struct ifreq request = {0};
     snprintf(request.ifr_newname, IFNAMSIZ, "%s%d", prefix, (int)(card - cards));
-    if (strcmp(card->name, request.ifr_newname) && !change(card->name, SIOCSIFNAME, request))
+    if (strcmp(card->name, request.ifr_newname) &&
+        !(set_flags(card->name, 0) && change(card->name, SIOCSIFNAME, request)))
         return false;
     strcpy(card->name, request.ifr_newname);
     return true;
@@ -212,8 +213,8 @@ bool network_start(void) {
         /* Networks carry IPv4 alone. A kernel without IPv6 lacks the setting. */
         snprintf(setting, sizeof setting, "/proc/sys/net/ipv6/conf/%s/disable_ipv6", card->name);
         write_text(setting, "1");
-        /* The first is nearly always used, and keeping its name saves each start a step. */
-        if (card_count && !rename_card(card, "spare"))
+        /* The first is nearly always used. What is done for it now is spared every clone. */
+        if (!(card_count ? rename_card(card, "spare") : set_flags(card->name, IFF_UP)))
             return false;
     }
     /* As in Docker, any user may bind a low port, and ping. A card speaks ARP for its own address only. */

@@ -120,6 +120,16 @@ static void load_modules(void) {
     globfree(&modules);
 }
 
+/* The host schedules the disks' requests. */
+static void bypass_schedulers(void) {
+    glob_t settings;
+    if (glob("/sys/block/vd*/queue/scheduler", 0, NULL, &settings) != 0)
+        return;
+    for (size_t i = 0; i < settings.gl_pathc; i++)
+        write_text(settings.gl_pathv[i], "none");
+    globfree(&settings);
+}
+
 void system_start(void) {
     Failure failure;
     umask(022);
@@ -134,6 +144,7 @@ void system_start(void) {
     if (!await_device("/sys/block", "serial", "image", image_device, sizeof image_device) ||
         !await_device("/sys/block", "serial", "writable", writable_device, sizeof writable_device))
         die("cannot find the disks");
+    bypass_schedulers();
     if (!make_directories("/image") || !make_directories("/disk") || !make_directories("/merged"))
         die("cannot make the mount points");
     if (!network_start())

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from agent.images import limits
 from agent.images.oci import NANOSECONDS
 from agent.images.tarstream import shown
 from swarm.errors import InvalidInput
@@ -35,6 +36,8 @@ def apply_instruction(settings: Settings, line: str) -> None:
             raise InvalidInput(f"use one of {', '.join(_INSTRUCTIONS)}")
         if not rest or "\0" in rest:
             raise InvalidInput("give it an argument, without a NUL")
+        if len(rest) > limits.INSTRUCTION_CHARACTERS:
+            raise InvalidInput(f"keep it below {limits.INSTRUCTION_CHARACTERS:,} characters")
         _INSTRUCTIONS[keyword.upper()](settings, rest)
     except InvalidInput as error:
         raise InvalidInput(f"cannot apply {shown(line)}; {error}") from None
@@ -103,12 +106,16 @@ def _merge(settings: Settings, key: str, entries: Mapping[str, object]) -> None:
 
 
 def _expose(settings: Settings, text: str) -> None:
+    ports: list[str] = []
     for word in _words(settings, text):
         match = _PORTS.fullmatch(word.lower())
         if not match or not 0 < int(match[1]) <= int(match[2] or match[1]) < 65536:
             raise InvalidInput("write ports like 80, 53/udp or 8000-8010")
-        ports = range(int(match[1]), int(match[2] or match[1]) + 1)
-        _merge(settings, "ExposedPorts", {f"{port}/{match[3] or 'tcp'}": {} for port in ports})
+        numbers = range(int(match[1]), int(match[2] or match[1]) + 1)
+        ports += [f"{number}/{match[3] or 'tcp'}" for number in numbers]
+        if len(ports) > limits.EXPOSED_PORTS:
+            raise InvalidInput(f"name at most {limits.EXPOSED_PORTS:,} ports")
+    _merge(settings, "ExposedPorts", {port: {} for port in ports})
 
 
 def _healthcheck(settings: Settings, text: str) -> None:

@@ -19,7 +19,11 @@ ENTRIES = 2_000_000
 UNPACKED_BYTES = 128 * GIB
 RUN_CONFIG_BYTES = 256 * 1024  # the command and the environment go into the replicated log
 LABEL_BYTES = 64 * 1024  # of labels in the replicated log; the largest stay in the config alone
+EXPOSED_PORTS = 16_384  # likewise
 OWNERS = 65_000  # squashfs numbers its distinct uids and gids in 16 bits
+
+# For one Dockerfile instruction.
+INSTRUCTION_CHARACTERS = 32_000
 
 # For one node.
 CONVERSIONS_AT_ONCE = 4

@@ -1,5 +1,6 @@
 """The JSON documents of OCI and Docker images, as far as Ignite reads them."""
 
+import re
 from datetime import UTC, datetime
 from typing import Any, TypeVar
 
@@ -20,6 +21,8 @@ MANIFEST_TYPES = (MANIFEST, "application/vnd.docker.distribution.manifest.v2+jso
 CONFIG_TYPES = (CONFIG, "application/vnd.docker.container.image.v1+json")
 INDEX_TYPES = (INDEX, "application/vnd.docker.distribution.manifest.list.v2+json")
 NANOSECONDS = 10**9
+
+_PORT = re.compile(r"[0-9]{1,5}/(tcp|udp|sctp)")
 
 # Go writes null for an empty list or map, hence the many `| None` below.
 
@@ -142,9 +145,6 @@ class Config(Platform):
             user=settings.user or "",
             stop_signal=settings.stop_signal or "",
             healthcheck=(settings.healthcheck or _Health()).in_seconds(),
-            exposed_ports=tuple(
-                sorted({port if "/" in port else f"{port}/tcp" for port in settings.exposed_ports or ()})
-            ),
             shell=_words(settings.shell),
         )
         if len(msgspec.msgpack.encode(config)) > limits.RUN_CONFIG_BYTES:
@@ -155,7 +155,13 @@ class Config(Platform):
         texts = (*config.entrypoint, *config.cmd, *config.env, config.workdir, config.user)
         if any("\0" in text for text in (*texts, *config.shell, *config.healthcheck.test)):
             raise InvalidInput("the image's command or environment holds a NUL; rebuild the image")
-        return msgspec.structs.replace(config, labels=_smallest_labels(settings.labels or {}))
+        # A VM runs without these two, so an excess is left out and not refused.
+        ports = {port if "/" in port else f"{port}/tcp" for port in settings.exposed_ports or ()}
+        return msgspec.structs.replace(
+            config,
+            exposed_ports=tuple(sorted(filter(_PORT.fullmatch, ports))[: limits.EXPOSED_PORTS]),
+            labels=_smallest_labels(settings.labels or {}),
+        )
 
     def creation_time(self) -> float | None:
         try:

@@ -141,7 +141,7 @@ async def test_health_check_ports_shell_and_small_labels_reach_the_state(node):
             "Retries": 2,
             "Timeout": -1,
         },
-        "ExposedPorts": {"80": {}, "53/udp": None},
+        "ExposedPorts": {"80": {}, "53/udp": None, "junk": {}},
         "Shell": ["/bin/bash", "-c"],
         "Labels": {"small": "1", "document": "x" * 300_000, "empty": None},
     }

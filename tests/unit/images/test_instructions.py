@@ -53,6 +53,8 @@ def test_instructions_mean_what_they_do_in_a_dockerfile(line, key, value):
     [
         *("", "RUN true", "CMD", "ENV A", "ENV A=1 B", 'ENV A="open', "EXPOSE 0", "EXPOSE 9-8", "SHELL bash"),
         *("STOPSIGNAL NOPE", "HEALTHCHECK --interval=5 CMD x", "HEALTHCHECK CMD []", "USER a\0"),
+        "EXPOSE 1-65535",
+        pytest.param("CMD " + "x" * 40_000, id="long"),
     ],
 )
 def test_mistakes_are_refused(line):

@@ -260,8 +260,8 @@ def test_a_spare_tap_is_adopted_and_released(rig):
 def test_idle_connections_outlast_the_hosts_memory_of_them(tmp_path):
     with running_rig(tmp_path, nodes=1) as rig:
         (node,) = rig.nodes
-        web, client = rig.add_guest("web", node, is_replica=True), rig.add_guest("client", node)
-        serve(rig, web, publish=[8080])
+        replica, client = rig.add_guest("a", node, is_replica=True), rig.add_guest("client", node)
+        serve(rig, replica, publish=[8080])
         node.run("sysctl", "-qw", "net.netfilter.nf_conntrack_tcp_timeout_established=7")
         node.ask("keep_idle_connections")
         idle = [client.call(VIRTUAL), rig.outside.call(node.address, 8080), client.call("192.0.2.200")]

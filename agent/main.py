@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     action.add_argument(
         "--check", action="store_true", help="print what `ign doctor` shows, as JSON, and exit"
     )
+    action.add_argument("--validate", action="store_true", help="only check the configuration, and exit")
     action.add_argument(
         "--fetch-kernel",
         action="store_true",
@@ -52,7 +53,10 @@ def _parser() -> argparse.ArgumentParser:
 def _run(flags: dict[str, object]) -> None:
     path, check, fetch = flags.pop("config"), flags.pop("check"), flags.pop("fetch_kernel")
     assert path is None or isinstance(path, Path)
+    only_validate = flags.pop("validate")
     config = load_config(path, flags)
+    if only_validate:
+        return
     configure_logging(config.log_level)
     # Imported here, so that --help and a mistake in the configuration are answered at once.
     if fetch:

@@ -1,5 +1,6 @@
 """The latest changes to the state's records, for those who must not read all of it after each one."""
 
+import contextlib
 import itertools
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -27,14 +28,30 @@ class Journal:
     def __init__(self) -> None:
         self.position = 0
         self._changes: deque[Change] = deque(maxlen=CHANGES_KEPT)
+        self._apart: list[Change] | None = None
         self._time, self._reason = 0.0, ""
 
     def begin(self, time: float, reason: str) -> None:
         self._time, self._reason = time, reason
 
     def add(self, table: str, key: str, before: object, after: object) -> None:
-        self._changes.append(Change(table, key, before, after, self._time, self._reason))
-        self.position += 1
+        self.extend([Change(table, key, before, after, self._time, self._reason)])
+
+    def extend(self, changes: list[Change]) -> None:
+        if self._apart is None:
+            self._changes.extend(changes)
+            self.position += len(changes)
+        else:
+            self._apart.extend(changes)
+
+    @contextlib.contextmanager
+    def apart(self) -> Iterator[list[Change]]:
+        """Meanwhile, changes go into the list and not into the journal."""
+        outer, self._apart = self._apart, []
+        try:
+            yield self._apart
+        finally:
+            self._apart = outer
 
     @property
     def earliest(self) -> int:

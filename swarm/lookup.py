@@ -69,5 +69,5 @@ def find_image(state: State, text: str) -> StoredImage:
         if digest := state.tags.get(normalize_reference(text)):
             return state.images[digest]
     by_id = {stored.image.id.removeprefix("sha256:"): stored for stored in state.images.values()}
-    remedy = "`ign images` lists them, and `ign load -i FILE` adds one"
+    remedy = "`ign images` lists them, and `ign pull` or `ign load` adds one"
     return _by_prefix(by_id, text.removeprefix("sha256:"), "image", remedy)

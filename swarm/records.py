@@ -84,6 +84,7 @@ class Network(Record, frozen=True, kw_only=True):
     created: float = 0.0
     internal: bool = False  # its VMs reach nothing beyond it
     labels: dict[str, str] = {}
+    stack: str = ""
 
 
 class StoredImage(Record, frozen=True, kw_only=True):
@@ -100,6 +101,7 @@ class Volume(Record, frozen=True, kw_only=True):
     labels: dict[str, str] = {}
     node_id: str = ""  # where its disk is: chosen by the first VM that is placed with it, and moved with VMs
     has_data: bool = False  # a VM has run with it, so a missing disk is a loss and is never made anew
+    stack: str = ""
 
 
 FileKind = Literal["secret", "config"]
@@ -113,6 +115,7 @@ class StoredFile(Record, frozen=True, kw_only=True):
     created: float
     content: bytes
     labels: dict[str, str] = {}
+    stack: str = ""
 
 
 class Keyring(Record, frozen=True, kw_only=True):
@@ -177,6 +180,7 @@ class Service(Definition, frozen=True, kw_only=True):
     updated: float | None = None
     previous: Definition | None = None
     rollout: Rollout | None = None
+    stack: str = ""
 
 
 class MoveLimits(Record, frozen=True, kw_only=True):
@@ -236,6 +240,7 @@ class Replica(Record, frozen=True, kw_only=True):
     revision: int = 0
     is_global: bool = False  # its slot is then its node's number
     on_trial: bool = False  # a rollout made it, and has yet to see whether it works
+    stack: str = ""
 
 
 # "opening" is a replica without a health check that does not listen on its ports yet.

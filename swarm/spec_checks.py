@@ -33,6 +33,7 @@ from swarm.validation import (
     check_name,
     check_process,
     check_range,
+    check_service_name,
 )
 
 MIN_DISK_MIB = 16
@@ -146,6 +147,10 @@ def check_spec(spec: VmSpec, *, of_service: bool = False) -> None:
     check_range("--memory, in MiB,", spec.memory_mib, MIN_MEMORY_MIB, MAX_MEMORY_MIB)
     check_range("--disk-size, in MiB,", spec.disk_mib, MIN_DISK_MIB, MAX_DISK_MIB)
     check_range("--iops-limit", spec.iops_limit, 0, 100_000_000)
+    check_range("the length of --kernel", len(spec.kernel), 0, 512)
+    check_range("--snapshot-keep", spec.snapshots.keep, 1, 1000)
+    if spec.snapshots.interval:
+        check_range("--snapshot-interval, in seconds,", spec.snapshots.interval, 1, 12 * MAX_PERIOD)
     check_range("--stop-grace-period, in seconds,", spec.stop_grace_period, 0, MAX_STOP_TIMEOUT)
     check_range("--drain-period, in seconds,", spec.drain_period, 0, MAX_STOP_TIMEOUT)
     check_process((*(spec.entrypoint or ()), *spec.command), spec.env)
@@ -193,6 +198,9 @@ def check_policy(policy: Policy) -> None:
     check_labels("--label", policy.labels)
     check_placement(policy.placement)
     check_restart(policy.restart)
+    check_range("the number of services in depends_on", len(policy.depends_on), 0, 500)
+    for dependency in policy.depends_on:
+        check_service_name(dependency.service)
     _check_rollout("update", policy.update)
     _check_rollout("rollback", policy.rollback)
     if policy.rollback.failure_action == "rollback":

@@ -63,15 +63,17 @@ class HealthCheck(Record, frozen=True, kw_only=True):
     retries: int = 0
 
 
+class SnapshotPolicy(Record, frozen=True, kw_only=True):
+    interval: float = 0.0  # 0 takes none
+    keep: int = 24
+
+
 class Workload(Record, frozen=True, kw_only=True):
     image: str
     command: tuple[str, ...] = ()
     env: tuple[str, ...] = ()
-    vcpus: int = 1
-    memory_mib: int = 512
     disk_mib: int = 10240
     reserved_millicpus: int = 0
-    iops_limit: int = 0  # 0 is no limit
     entrypoint: tuple[str, ...] | None = None  # None keeps the image's, and with it the image's command
     user: str = ""
     workdir: str = ""
@@ -92,7 +94,16 @@ class Workload(Record, frozen=True, kw_only=True):
 
 
 class VmSpec(Workload, frozen=True, kw_only=True):
-    image_digest: str = ""  # pinned when the spec enters the state
+    """A workload, with what its user may leave to the image settled."""
+
+    vcpus: int = 1
+    memory_mib: int = 512
+    iops_limit: int = 0  # 0 is no limit
+    kernel: str = ""  # an image that holds a kernel and its modules; by default the node's own
+    snapshots: SnapshotPolicy = SnapshotPolicy()
+    # Both are pinned when the spec enters the state.
+    image_digest: str = ""
+    kernel_digest: str = ""
 
 
 class Placement(Record, frozen=True, kw_only=True):
@@ -117,6 +128,11 @@ class UpdatePolicy(Record, frozen=True, kw_only=True):
     max_failure_ratio: float = 0.0
 
 
+class Dependency(Record, frozen=True, kw_only=True):
+    service: str
+    condition: Literal["started", "healthy", "completed"] = "started"
+
+
 class Policy(Record, frozen=True, kw_only=True):
     """What can change about a service without replacing its replicas."""
 
@@ -126,6 +142,7 @@ class Policy(Record, frozen=True, kw_only=True):
     update: UpdatePolicy = UpdatePolicy()
     rollback: UpdatePolicy = UpdatePolicy()
     endpoint_mode: Literal["vip", "dnsrr"] = "vip"
+    depends_on: tuple[Dependency, ...] = ()
 
 
 ServiceMode = Literal["replicated", "global"]

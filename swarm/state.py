@@ -1,13 +1,15 @@
 """The replicated state: tables of immutable records, and the indexes derived from them."""
 
+import contextlib
+import functools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Set
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Set
+from typing import Any, TypeVar
 
 import msgspec
 
-from swarm.errors import Unavailable
-from swarm.journal import Journal, Table
+from swarm.errors import IgniteError, Unavailable
+from swarm.journal import Change, Journal, Table
 from swarm.records import (
     Attachment,
     Cluster,
@@ -147,6 +149,33 @@ class State:
     def restartable_vms(self) -> list[Vm]:
         """Standalone VMs with a restart policy that have ended unasked."""
         return [self.vms[vm_id] for vm_id in sorted(self._restartable)]
+
+    @contextlib.contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """On an error, undoes what the block has done to the tables that the journal covers."""
+        with self.journal.apart() as changes:
+            try:
+                yield
+            except IgniteError:
+                for change in changes[::-1]:
+                    self._undo(change)
+                raise
+        self.journal.extend(changes)
+
+    def _undo(self, change: Change) -> None:
+        table = getattr(self, change.table)
+        indexed: dict[str, tuple[Callable[[Any], None], Callable[[str], None]]] = {
+            "services": (self.put_service, self.drop_service),
+            "vms": (self.put_vm, self.drop_vm),
+            "volumes": (self.put_volume, self.drop_volume),
+        }
+        put, drop = indexed.get(
+            change.table, (functools.partial(table.__setitem__, change.key), table.__delitem__)
+        )
+        if change.before is None:
+            drop(change.key)
+        else:
+            put(change.before)
 
     def files(self, kind: FileKind) -> Table[StoredFile]:
         return self.secrets if kind == "secret" else self.configs

@@ -9,6 +9,7 @@ import msgspec
 from aiohttp import web
 
 from agent.api.exchange import problem, refresh_if_possible, start_stream
+from agent.api.routing import Route, get, lines_of
 from agent.api.views import shown_time
 from swarm.api.cluster import Event
 from swarm.errors import InvalidInput, Unavailable
@@ -50,8 +51,16 @@ class EventRoutes:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/events", self._stream)]
+    def routes(self) -> list[Route]:
+        return [
+            get(
+                "/events",
+                self._stream,
+                "Stream what the cluster does",
+                query={"since": float, "until": float},
+                sends=lines_of(Event),
+            )
+        ]
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         since, until, store = _moment(request, "since"), _moment(request, "until"), self._store

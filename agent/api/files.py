@@ -2,8 +2,9 @@
 
 from aiohttp import web
 
-from agent.api.exchange import parse, refresh_if_possible, reply, request_id
+from agent.api.exchange import refresh_if_possible, request_id
 from agent.api.leavers import await_leavers
+from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, shown_time
 from agent.vault import Vault
 from swarm.api.cluster import UnlockKey
@@ -26,57 +27,58 @@ def _view(file: StoredFile, users: dict[str, set[str]], data: bytes | None = Non
     )
 
 
+async def file_command(kind: FileKind, body: FileRequest, key: bytes, vault: Vault) -> CreateFile:
+    check_long_name(kind, body.name)
+    check_range(f"the size of a {kind}, in bytes,", len(body.data), 1, MAX_FILE_BYTES)
+    check_labels("--label", body.labels)
+    content, fingerprint = body.data, b""
+    if kind == "secret":
+        secrets_key = await vault.key()
+        content, fingerprint = secrets_key.encrypt(body.name, body.data), secrets_key.fingerprint
+    return CreateFile(
+        kind=kind,
+        file_id=key.hex(),
+        name=body.name,
+        content=content,
+        labels=body.labels,
+        fingerprint=fingerprint,
+    )
+
+
 class FileRoutes:
     def __init__(self, kind: FileKind, store: Store, vault: Vault) -> None:
         self._kind: FileKind = kind
         self._store = store
         self._vault = vault
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get(f"/{self._kind}s", self._list),
-            web.post(f"/{self._kind}s", self._create),
-            web.get(f"/{self._kind}s/{{file}}", self._inspect),
-            web.delete(f"/{self._kind}s/{{file}}", self._remove),
+            get(f"/{self._kind}s", self._list, f"List the {self._kind}s"),
+            post(f"/{self._kind}s", self._create, f"Create a {self._kind}", status=201),
+            get(f"/{self._kind}s/{{file}}", self._inspect, f"Show a {self._kind}"),
+            delete(f"/{self._kind}s/{{file}}", self._remove, f"Remove a {self._kind}"),
         ]
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[FileView]:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         files = sorted(state.files(self._kind).values(), key=lambda file: natural_order(file.name))
         users = file_users(state, self._kind)
-        return reply(request, [_view(file, users) for file in files])
+        return [_view(file, users) for file in files]
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> FileView:
         await refresh_if_possible(request, self._store)
         state, kind = self._store.state, self._kind
         file = find_file(state, kind, request.match_info["file"])
-        return reply(
-            request, _view(file, file_users(state, kind), file.content if kind == "config" else None)
-        )
+        return _view(file, file_users(state, kind), file.content if kind == "config" else None)
 
-    async def _create(self, request: web.Request) -> web.Response:
-        body, key, kind = await parse(request, FileRequest), request_id(request), self._kind
-        check_long_name(kind, body.name)
-        check_range(f"the size of a {kind}, in bytes,", len(body.data), 1, MAX_FILE_BYTES)
-        check_labels("--label", body.labels)
-        content, fingerprint = body.data, b""
-        if kind == "secret":
-            await self._store.refresh()
-            secrets_key = await self._vault.key()
-            content, fingerprint = secrets_key.encrypt(body.name, body.data), secrets_key.fingerprint
-        command = CreateFile(
-            kind=kind,
-            file_id=key.hex(),
-            name=body.name,
-            content=content,
-            labels=body.labels,
-            fingerprint=fingerprint,
-        )
-        await self._store.write(command, key)
-        return reply(request, _view(find_file(self._store.state, kind, body.name), {}), 201)
+    async def _create(self, request: web.Request, body: FileRequest) -> FileView:
+        key, kind = request_id(request), self._kind
+        await self._store.refresh()
+        await self._store.write(await file_command(kind, body, key, self._vault), key)
+        return _view(find_file(self._store.state, kind, body.name), {})
 
-    async def _remove(self, request: web.Request) -> web.Response:
+    async def _remove(self, request: web.Request) -> None:
         store, kind, key = self._store, self._kind, request_id(request)
         await store.refresh()
         if not store.has_applied(key):
@@ -85,7 +87,6 @@ class FileRoutes:
                 store, lambda vm: any(g.source == file.name for g in grants_of(vm.spec, kind))
             )
             await store.write(RemoveFile(kind=kind, file=file.id), key)
-        return web.Response(status=204)
 
 
 class UnlockRoutes:
@@ -93,13 +94,15 @@ class UnlockRoutes:
         self._store = store
         self._vault = vault
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/swarm/unlock-key", self._show_key), web.post("/swarm/unlock", self._unlock)]
+    def routes(self) -> list[Route]:
+        return [
+            get("/swarm/unlock-key", self._show_key, "Show the key that opens the secrets in a backup"),
+            post("/swarm/unlock", self._unlock, "Give a restored swarm the key to its secrets"),
+        ]
 
-    async def _show_key(self, request: web.Request) -> web.Response:
+    async def _show_key(self, request: web.Request) -> UnlockKey:
         await refresh_if_possible(request, self._store)
-        return reply(request, UnlockKey(key=(await self._vault.key()).text()))
+        return UnlockKey(key=(await self._vault.key()).text())
 
-    async def _unlock(self, request: web.Request) -> web.Response:
-        await self._vault.unlock((await parse(request, UnlockKey)).key)
-        return web.Response(status=204)
+    async def _unlock(self, request: web.Request, body: UnlockKey) -> None:
+        await self._vault.unlock(body.key)

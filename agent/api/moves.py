@@ -6,6 +6,7 @@ import hashlib
 
 import msgspec
 from aiohttp import web
+from agent.api.routing import BYTES, OUTPUT, TAR, Route, Stream, delete, get, lines_of, post, put
 
 from agent.api.exchange import parse, problem, refresh_if_possible, reply, request_id, start_stream
 from agent.api.views import move_view, past_move_view
@@ -21,7 +22,8 @@ from swarm.records import Move, MoveLimits, Vm
 from swarm.state import State
 from swarm.store import Store
 from swarm.tasks import first_of
-from swarm.teleport.progress import Phase
+from swarm.teleport.progress import Phase, Progress
+from swarm.api import Problem
 from swarm.validation import check_move_limits
 
 # The source adds its figures just after the move has ended.
@@ -34,14 +36,14 @@ class MoveRoutes:
         self._store = store
         self._peers = peers
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get("/moves", self._list),
-            web.post("/moves", self._request),
-            web.get("/moves/{move}", self._inspect),
-            web.get("/moves/{move}/progress", self._progress),
-            web.post("/moves/{move}/cancel", self._cancel),
-            web.post("/swarm/rebalance", self._rebalance),
+            get("/moves", self._list, 'List the moves, newest first'),
+            post("/moves", self._request, 'Begin to move a VM', status=201),
+            get("/moves/{move}", self._inspect, 'Show a move'),
+            get("/moves/{move}/progress", self._progress, "Stream a move's progress, until it ends", sends=lines_of(Progress | MoveEnded | Problem)),
+            post("/moves/{move}/cancel", self._cancel, 'Cancel a move'),
+            post("/swarm/rebalance", self._rebalance, 'Plan, or begin, moves that even the swarm out'),
         ]
 
     def _live(self, move_id: str) -> tuple[Vm, Move] | None:
@@ -69,18 +71,18 @@ class MoveRoutes:
             raise NotFound(f"no such VM or move: {text[:80]!r}; `ign migrate ls` lists the moves")
         return matches[0]
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[MoveView]:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         live = [move_view(state, *pair) for pair in reversed(state.moves())]
-        return reply(request, [*live, *map(past_move_view, reversed(state.past_moves.values()))])
+        return ([*live, *map(past_move_view, reversed(state.past_moves.values()))])
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> MoveView:
         await refresh_if_possible(request, self._store)
-        return reply(request, self._view(self._resolve(request.match_info["move"])))
+        return (self._view(self._resolve(request.match_info["move"])))
 
-    async def _request(self, request: web.Request) -> web.Response:
-        body, key, store = await parse(request, MoveRequest), request_id(request), self._store
+    async def _request(self, request: web.Request, body: MoveRequest) -> MoveView:
+        key, store = request_id(request), self._store
         limits = MoveLimits(
             max_downtime_ms=body.max_downtime_ms, bandwidth=body.bandwidth, timeout=body.timeout
         )
@@ -94,9 +96,9 @@ class MoveRoutes:
             await store.write(
                 RequestMove(vm_id=vm.id, move_id=key.hex(), destination=destination, limits=limits), key
             )
-        return reply(request, self._view(key.hex()), 201)
+        return (self._view(key.hex()))
 
-    async def _cancel(self, request: web.Request) -> web.Response:
+    async def _cancel(self, request: web.Request) -> MoveView:
         await self._store.refresh()
         move_id = self._resolve(request.match_info["move"])
         if live := self._live(move_id):
@@ -107,7 +109,7 @@ class MoveRoutes:
         view = self._view(move_id)
         if view.state in ("committed", "done"):
             raise Conflict(f"it is too late: {view.vm} now belongs to {view.destination}")
-        return reply(request, view)
+        return (view)
 
     async def _progress(self, request: web.Request) -> web.StreamResponse:
         await refresh_if_possible(request, self._store)
@@ -153,8 +155,8 @@ class MoveRoutes:
                     f"the move's outcome is not known yet (see `ign migrate ls`): {error}"
                 ) from None
 
-    async def _rebalance(self, request: web.Request) -> web.Response:
-        body, key, store = await parse(request, RebalanceRequest), request_id(request), self._store
+    async def _rebalance(self, request: web.Request, body: RebalanceRequest) -> list[RebalanceStep]:
+        key, store = request_id(request), self._store
         await store.refresh()
         tables = store.state.tables()
         steps = []
@@ -178,7 +180,7 @@ class MoveRoutes:
                     vm.name, store.state.node_name(vm.node_id), step.destination.name, step.reason, move_id
                 )
             )
-        return reply(request, steps)
+        return (steps)
 
 
 async def _write_line(response: web.StreamResponse, event: msgspec.Struct) -> None:

@@ -2,9 +2,10 @@
 
 from aiohttp import web
 
-from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
+from agent.api.exchange import flag, refresh_if_possible, request_id
+from agent.api.routing import Route, delete, get, post
 from agent.api.views import drain_view, natural_order, node_details, node_view
-from swarm.api.nodes import DrainView, NodeUpdateRequest
+from swarm.api.nodes import DrainView, NodeDetails, NodeUpdateRequest, NodeView
 from swarm.commands.nodes import BeginRemoval, LabelNode, SetAvailability
 from swarm.errors import Conflict, Unavailable
 from swarm.lookup import find_node
@@ -19,29 +20,29 @@ class NodeRoutes:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get("/nodes", self._list),
-            web.get("/nodes/{node}", self._inspect),
-            web.delete("/nodes/{node}", self._remove),
-            web.post("/nodes/{node}/update", self._update),
-            web.get("/nodes/{node}/drain", self._drain_status),
+            get("/nodes", self._list, "List the nodes"),
+            get("/nodes/{node}", self._inspect, "Show a node; self is the one that answers"),
+            delete("/nodes/{node}", self._remove, "Remove a node", query={"force": bool}),
+            post("/nodes/{node}/update", self._update, "Change a node's availability or labels"),
+            get("/nodes/{node}/drain", self._drain_status, "List what is still on a node"),
         ]
 
     def _find(self, request: web.Request) -> Node:
         name = request.match_info["node"]
         return find_node(self._store.state, self._store.node_id if name == "self" else name)
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[NodeView]:
         await refresh_if_possible(request, self._store)
         nodes = sorted(self._store.state.nodes.values(), key=lambda node: natural_order(node.name))
-        return reply(request, [node_view(self._store, node) for node in nodes])
+        return [node_view(self._store, node) for node in nodes]
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> NodeDetails:
         await refresh_if_possible(request, self._store)
-        return reply(request, node_details(self._store, self._find(request)))
+        return node_details(self._store, self._find(request))
 
-    async def _drain_status(self, request: web.Request) -> web.Response:
+    async def _drain_status(self, request: web.Request) -> list[DrainView]:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         node_id = self._find(request).id
@@ -51,10 +52,9 @@ class NodeRoutes:
             for volume in state.volumes.values()
             if volume.node_id == node_id and volume.has_data and volume.id not in state.volume_holders
         ]
-        return reply(request, sorted(views, key=lambda view: natural_order(view.vm)))
+        return sorted(views, key=lambda view: natural_order(view.vm))
 
-    async def _update(self, request: web.Request) -> web.Response:
-        body = await parse(request, NodeUpdateRequest)
+    async def _update(self, request: web.Request, body: NodeUpdateRequest) -> NodeView:
         check_labels("--label-add", body.label_add)
         await self._store.refresh()
         if body.label_add or body.label_rm:
@@ -63,9 +63,9 @@ class NodeRoutes:
         if body.availability:
             command = SetAvailability(node_id=self._find(request).id, availability=body.availability)
             await self._store.write(command, request_id(request))
-        return reply(request, node_view(self._store, self._find(request)))
+        return node_view(self._store, self._find(request))
 
-    async def _remove(self, request: web.Request) -> web.Response:
+    async def _remove(self, request: web.Request) -> None:
         store, key, force = self._store, request_id(request), flag(request, "force")
         await store.refresh()
         if not store.has_applied(key):
@@ -79,4 +79,3 @@ class NodeRoutes:
                 raise Unavailable(
                     f"the swarm cannot do without {node.name}'s vote yet; it will go when it can"
                 )
-        return web.Response(status=204)

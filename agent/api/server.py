@@ -13,6 +13,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agent.api.exchange import problem, reply
+from agent.api.routing import Route
 from swarm.api import PREFIX, Problem
 from swarm.errors import HostError, IgniteError
 from swarm.host.sockets import short_socket_path
@@ -66,9 +67,14 @@ def _bind(path: Path) -> socket.socket:
 
 
 @contextlib.asynccontextmanager
-async def serving(path: Path, routes: Iterable[web.RouteDef]) -> AsyncIterator[None]:
+async def serving(path: Path, routes: Iterable[Route | web.RouteDef]) -> AsyncIterator[None]:
     app = web.Application(middlewares=[_errors_as_json], client_max_size=MAX_JSON_BYTES)
-    app.add_routes(web.route(route.method, PREFIX + route.path, route.handler) for route in routes)
+    app.add_routes(
+        web.route(
+            route.method, PREFIX + route.path, route.serve if isinstance(route, Route) else route.handler
+        )
+        for route in routes
+    )
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
     await runner.setup()
     try:

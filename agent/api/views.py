@@ -10,6 +10,7 @@ from swarm.api.nodes import DrainView, GuestCpu, NodeDetails, NodeView
 from swarm.api.services import RolloutView, ServiceView
 from swarm.api.vms import VmView
 from swarm.commands.services import version_of
+from swarm.decisions.dependencies import reason_to_hold_back
 from swarm.decisions.moves import destinations
 from swarm.decisions.restarts import will_restart
 from swarm.decisions.slots import nodes_for_global
@@ -152,6 +153,8 @@ def service_view(state: State, service: Service) -> ServiceView:
         updated=optional_time(service.updated),
         rollout=_rollout_view(service.rollout) if service.rollout else None,
         can_roll_back=service.previous is not None,
+        stack=service.stack or None,
+        waits_for=reason_to_hold_back(state, service),
     )
 
 

@@ -5,13 +5,15 @@ import signal
 
 from aiohttp import web
 
-from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id
+from agent.api.exchange import flag, refresh_if_possible, request_id
+from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, vm_view
 from agent.api.watching import await_vm
+from agent.api.workloads import checked_spec
 from agent.peers.messages import AwaitRemoval, Done
 from agent.peers.owners import SLACK, Owners
 from agent.peers.vm_calls import SignalVm
-from swarm.api.vms import ExitView, RunRequest, SignalRequest, StopRequest
+from swarm.api.vms import ExitView, RunRequest, SignalRequest, StopRequest, VmView
 from swarm.commands.vms import SPARE_CARDS, CreateVm, PauseVm, RemoveVm, StartVm, StopVm, check_is_standalone
 from swarm.decisions.restarts import will_restart
 from swarm.decisions.scheduler import check_fits_now
@@ -19,7 +21,7 @@ from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound, Unavaila
 from swarm.levels import cluster_level
 from swarm.lookup import find_node, find_vm
 from swarm.records import Vm
-from swarm.spec_checks import check_restart, check_spec
+from swarm.spec_checks import check_restart
 from swarm.store import Store, step_id
 from swarm.tasks import uninterrupted
 from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_vm_name
@@ -34,27 +36,27 @@ class VmRoutes:
         self._store = store
         self._owners = owners
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get("/vms", self._list),
-            web.post("/vms", self._run),
-            web.get("/vms/{vm}", self._inspect),
-            web.delete("/vms/{vm}", self._remove),
-            web.post("/vms/{vm}/start", self._start),
-            web.post("/vms/{vm}/stop", self._stop),
-            web.post("/vms/{vm}/restart", self._restart),
-            web.post("/vms/{vm}/signal", self._signal),
-            web.post("/vms/{vm}/kill", self._kill),
-            web.post("/vms/{vm}/pause", self._pause),
-            web.post("/vms/{vm}/unpause", self._unpause),
-            web.post("/vms/{vm}/wait", self._wait),
+            get("/vms", self._list, "List the VMs", query={"all": bool}),
+            post("/vms", self._run, "Run a new VM", status=201),
+            get("/vms/{vm}", self._inspect, "Show a VM"),
+            delete("/vms/{vm}", self._remove, "Remove a VM", query={"force": bool}),
+            post("/vms/{vm}/start", self._start, "Start a stopped VM"),
+            post("/vms/{vm}/stop", self._stop, "Stop a VM"),
+            post("/vms/{vm}/restart", self._restart, "Stop a VM and start it again"),
+            post("/vms/{vm}/signal", self._signal, "Signal the workload"),
+            post("/vms/{vm}/kill", self._kill, "Signal the workload; SIGKILL counts as a stop"),
+            post("/vms/{vm}/pause", self._pause, "Freeze the workload"),
+            post("/vms/{vm}/unpause", self._unpause, "Thaw the workload"),
+            post("/vms/{vm}/wait", self._wait, "Wait for a VM to end"),
         ]
 
     async def _find(self, request: web.Request) -> Vm:
         await self._store.refresh()
         return find_vm(self._store.state, request.match_info["vm"])
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[VmView]:
         everything = flag(request, "all")
         await refresh_if_possible(request, self._store)
         state = self._store.state
@@ -62,19 +64,18 @@ class VmRoutes:
             (vm for vm in state.vms.values() if everything or not vm.has_ended or will_restart(vm)),
             key=lambda vm: (natural_order(vm.name), -vm.serial),
         )
-        return reply(request, [vm_view(state, vm) for vm in vms])
+        return [vm_view(state, vm) for vm in vms]
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> VmView:
         await refresh_if_possible(request, self._store)
         state = self._store.state
-        return reply(request, vm_view(state, find_vm(state, request.match_info["vm"])))
+        return vm_view(state, find_vm(state, request.match_info["vm"]))
 
-    async def _run(self, request: web.Request) -> web.Response:
-        body, key, store = await parse(request, RunRequest), request_id(request), self._store
-        name, spec = body.name or f"vm-{key.hex()[:8]}", body.spec()
+    async def _run(self, request: web.Request, body: RunRequest) -> VmView:
+        key, store = request_id(request), self._store
+        name = body.name or f"vm-{key.hex()[:8]}"
         restart = body.restart if body.restart and body.restart.condition != "none" else None
         check_vm_name(name)
-        check_spec(spec)
         check_ports(body.ports)
         if restart:
             check_restart(restart)
@@ -82,6 +83,7 @@ class VmRoutes:
                 raise InvalidInput("--restart and --rm contradict each other; keep one")
         await store.refresh()
         if not store.has_applied(key):
+            spec = await checked_spec(store, body, of_service=False)
             shares_a_path = any(mount.type == "bind" for mount in spec.mounts)
             by_default = store.node_id if shares_a_path else ""
             node_id = find_node(store.state, body.node).id if body.node else by_default
@@ -101,7 +103,7 @@ class VmRoutes:
         if error := self._failure_to_start(vm):
             await self._destroy(vm, RemoveVm(vm_id=vm.id, force=True))  # a failed `run` leaves nothing
             raise error
-        return reply(request, vm_view(store.state, vm), 201)
+        return vm_view(store.state, vm)
 
     def _is_out_of_reach(self, vm: Vm) -> bool:
         node = self._store.state.nodes.get(vm.node_id)
@@ -137,17 +139,16 @@ class VmRoutes:
             ):
                 await link.expect(Done, SLACK)
 
-    async def _remove(self, request: web.Request) -> web.Response:
+    async def _remove(self, request: web.Request) -> None:
         key, force = request_id(request), flag(request, "force")
         await self._store.refresh()
         if not self._store.has_applied(key):
             vm = find_vm(self._store.state, request.match_info["vm"])
             await self._destroy(vm, RemoveVm(vm_id=vm.id, force=force), key)
-        return web.Response(status=204)
 
-    async def _start(self, request: web.Request) -> web.Response:
+    async def _start(self, request: web.Request) -> VmView:
         vm = await self._boot((await self._find(request)).id, request_id(request))
-        return reply(request, vm_view(self._store.state, vm))
+        return vm_view(self._store.state, vm)
 
     async def _boot(self, vm_id: str, key: bytes) -> Vm:
         await self._store.write(StartVm(vm_id=vm_id), key)
@@ -172,19 +173,17 @@ class VmRoutes:
                 node = self._store.state.node_name(now.node_id)
                 raise Unavailable(f"node {node} does not answer; {vm.name} will stop when it does")
 
-    async def _halt_for_good(self, vm: Vm, timeout: int | None, key: bytes) -> web.Response:
+    async def _halt_for_good(self, vm: Vm, timeout: int | None, key: bytes) -> None:
         await self._halt(vm, timeout, key)
         if vm.remove_after == REMOVAL_DELAY[False]:  # so that its name is free on return
             with contextlib.suppress(Conflict, NotFound):
                 await self._destroy(vm, RemoveVm(vm_id=vm.id))
-        return web.Response(status=204)
 
-    async def _stop(self, request: web.Request) -> web.Response:
-        body = await parse(request, StopRequest)
-        return await self._halt_for_good(await self._find(request), body.timeout, request_id(request))
+    async def _stop(self, request: web.Request, body: StopRequest) -> None:
+        await self._halt_for_good(await self._find(request), body.timeout, request_id(request))
 
-    async def _restart(self, request: web.Request) -> web.Response:
-        body, key = await parse(request, StopRequest), request_id(request)
+    async def _restart(self, request: web.Request, body: StopRequest) -> VmView:
+        key = request_id(request)
         vm = await self._find(request)
         check_is_standalone(vm)
 
@@ -194,25 +193,24 @@ class VmRoutes:
             return await self._boot(vm.id, key)
 
         # A caller that goes away must not leave the VM stopped.
-        return reply(request, vm_view(self._store.state, await uninterrupted(stop_and_start())))
+        return vm_view(self._store.state, await uninterrupted(stop_and_start()))
 
-    async def _signal(self, request: web.Request) -> web.Response:
-        body = await parse(request, SignalRequest)
+    async def _signal(self, request: web.Request, body: SignalRequest) -> None:
         check_range("the signal", body.signal, 1, signal.SIGRTMAX)
         vm = await self._find(request)
         with await self._owners.call(vm, SignalVm(vm.id, self._store.state.version, body.signal)) as link:
             await link.expect(Done, SLACK)
-        return web.Response(status=204)
 
-    async def _kill(self, request: web.Request) -> web.Response:
-        if (await parse(request, SignalRequest)).signal != signal.SIGKILL:
-            return await self._signal(request)
+    async def _kill(self, request: web.Request, body: SignalRequest) -> None:
+        if body.signal != signal.SIGKILL:
+            await self._signal(request, body)
+            return
         vm, key = await self._find(request), request_id(request)
         if vm.has_ended and not (will_restart(vm) or self._store.has_applied(key)):
             raise Conflict(f"{vm.name} is not running")
-        return await self._halt_for_good(vm, 0, key)
+        await self._halt_for_good(vm, 0, key)
 
-    async def _pause(self, request: web.Request) -> web.Response:
+    async def _pause(self, request: web.Request) -> None:
         vm = await self._find(request)
         await self._store.write(PauseVm(vm_id=vm.id, paused=True), request_id(request))
         try:
@@ -221,14 +219,12 @@ class VmRoutes:
             with contextlib.suppress(IgniteError):
                 await self._store.write(PauseVm(vm_id=vm.id, paused=False))
             raise
-        return web.Response(status=204)
 
-    async def _unpause(self, request: web.Request) -> web.Response:
+    async def _unpause(self, request: web.Request) -> None:
         vm = await self._find(request)
         await self._store.write(PauseVm(vm_id=vm.id, paused=False), request_id(request))
         await self._owners.await_compliance(vm)
-        return web.Response(status=204)
 
-    async def _wait(self, request: web.Request) -> web.Response:
+    async def _wait(self, request: web.Request) -> ExitView:
         vm = await await_vm(self._store, (await self._find(request)).id, lambda vm: vm.has_ended, None)
-        return reply(request, ExitView(exit_code=vm.exit_code, reason=vm.reason))
+        return ExitView(exit_code=vm.exit_code, reason=vm.reason)

@@ -2,8 +2,9 @@
 
 from aiohttp import web
 
-from agent.api.exchange import parse, refresh_if_possible, reply, request_id
+from agent.api.exchange import refresh_if_possible, request_id
 from agent.api.leavers import await_leavers
+from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, shown_time
 from swarm.api.volumes import VolumeRequest, VolumeView
 from swarm.commands.volumes import CreateVolume, RemoveVolume
@@ -34,45 +35,48 @@ def _view(state: State, volume: Volume) -> VolumeView:
     )
 
 
+def volume_command(body: VolumeRequest, key: bytes) -> CreateVolume:
+    name = body.name or f"volume-{key.hex()[:8]}"
+    check_long_name("volume", name)
+    check_labels("--label", body.labels)
+    if body.size_mib:
+        check_range("--size, in MiB,", body.size_mib, MIN_DISK_MIB, MAX_DISK_MIB)
+    return CreateVolume(name=name, size_mib=body.size_mib, labels=body.labels)
+
+
 class VolumeRoutes:
     def __init__(self, store: Store) -> None:
         self._store = store
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get("/volumes", self._list),
-            web.post("/volumes", self._create),
-            web.get("/volumes/{volume}", self._inspect),
-            web.delete("/volumes/{volume}", self._remove),
+            get("/volumes", self._list, "List the volumes"),
+            post("/volumes", self._create, "Create a volume", status=201),
+            get("/volumes/{volume}", self._inspect, "Show a volume"),
+            delete("/volumes/{volume}", self._remove, "Remove a volume, with its data"),
         ]
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[VolumeView]:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         volumes = sorted(state.volumes.values(), key=lambda volume: natural_order(volume.name))
-        return reply(request, [_view(state, volume) for volume in volumes])
+        return [_view(state, volume) for volume in volumes]
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> VolumeView:
         await refresh_if_possible(request, self._store)
         state = self._store.state
-        return reply(request, _view(state, find_volume(state, request.match_info["volume"])))
+        return _view(state, find_volume(state, request.match_info["volume"]))
 
-    async def _create(self, request: web.Request) -> web.Response:
-        body, key = await parse(request, VolumeRequest), request_id(request)
-        name = body.name or f"volume-{key.hex()[:8]}"
-        check_long_name("volume", name)
-        check_labels("--label", body.labels)
-        if body.size_mib:
-            check_range("--size, in MiB,", body.size_mib, MIN_DISK_MIB, MAX_DISK_MIB)
-        await self._store.write(CreateVolume(name=name, size_mib=body.size_mib, labels=body.labels), key)
+    async def _create(self, request: web.Request, body: VolumeRequest) -> VolumeView:
+        key = request_id(request)
+        await self._store.write(command := volume_command(body, key), key)
         state = self._store.state
-        return reply(request, _view(state, find_volume(state, name)), 201)
+        return _view(state, find_volume(state, command.name))
 
-    async def _remove(self, request: web.Request) -> web.Response:
+    async def _remove(self, request: web.Request) -> None:
         store, key = self._store, request_id(request)
         await store.refresh()
         if not store.has_applied(key):
             volume = find_volume(store.state, request.match_info["volume"])
             await await_leavers(store, lambda vm: volume.id in vm.volumes)
             await store.write(RemoveVolume(volume=volume.id), key)
-        return web.Response(status=204)

@@ -1,8 +1,11 @@
 from typing import Any
 
+from agent.images.turns import AwaitTurn
 from agent.peers.messages import NodeMessage
 from agent.peers.vm_calls import VmMessage
 from swarm.frames import Framing
 from swarm.link import Failure
 
-FRAMING: Framing[Any] = Framing("peer", NodeMessage | VmMessage | Failure, version=1, max_size=16 << 20)
+FRAMING: Framing[Any] = Framing(
+    "peer", NodeMessage | VmMessage | AwaitTurn | Failure, version=1, max_size=16 << 20
+)

@@ -5,6 +5,7 @@ from ipaddress import IPv4Network, collapse_addresses
 from agent.dataplane import Dataplane
 from agent.images.peers import send_blob
 from agent.images.store import BlobStore
+from agent.images.turns import AwaitTurn, Turns
 from agent.peers import messages
 from agent.vms.calls import serve_vm_call
 from agent.vms.moves import Moves
@@ -36,12 +37,15 @@ class PeerServer:
         self._blobs = blobs
         self._supervisor = supervisor
         self._moves = moves
+        self._turns = Turns()
 
     async def converse(self, link: Link) -> None:
         request = await link.receive(REQUEST_TIMEOUT)
         await link.send(messages.Accepted())
         if isinstance(request, messages.GetBlob):
             await send_blob(self._blobs, request.digest, link)
+        elif isinstance(request, AwaitTurn):
+            await self._turns.serve(link, request)
         elif isinstance(request, messages.GetRoster):
             await link.send(messages.KnownRoster(Roster.of(self._store.state)))
         elif isinstance(request, messages.WatchMove):

@@ -48,6 +48,8 @@ class ServiceView(VmSpec, frozen=True, kw_only=True):
     updated: str | None = None
     rollout: RolloutView | None = None
     can_roll_back: bool = False
+    stack: str | None = None
+    waits_for: str | None = None  # the dependency that holds its start or its update back, in words
 
     def definition(self) -> ServiceRequest:
         return ServiceRequest(**{field: getattr(self, field) for field in ServiceRequest.__struct_fields__})

@@ -1,15 +1,26 @@
+from collections.abc import Mapping
+
 import msgspec
 
 from swarm.api import Request
-from swarm.specs import Port, RestartPolicy, VmSpec, Workload
+from swarm.image_defaults import sizing
+from swarm.specs import Port, RestartPolicy, SnapshotPolicy, VmSpec, Workload
 
 
 class WorkloadRequest(Workload, frozen=True, kw_only=True, forbid_unknown_fields=True):
     name: str = ""
     ports: tuple[Port, ...] = ()
+    # None leaves each to the image, and then to the defaults.
+    vcpus: int | None = None
+    memory_mib: int | None = None
+    iops_limit: int | None = None
+    kernel: str | None = None
+    snapshots: SnapshotPolicy | None = None
 
-    def spec(self) -> VmSpec:
-        return VmSpec(**{field: getattr(self, field) for field in Workload.__struct_fields__})
+    def spec(self, image_labels: Mapping[str, str] | None = None) -> VmSpec:
+        fields = msgspec.structs.asdict(self)
+        own = {field: fields[field] for field in Workload.__struct_fields__}
+        return VmSpec(**own, **sizing(fields, image_labels or {}))
 
 
 class RunRequest(WorkloadRequest, frozen=True, kw_only=True):

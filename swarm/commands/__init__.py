@@ -1,6 +1,18 @@
 """Every way in which the state can change."""
 
-from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, vms, volumes
+from swarm.commands import (
+    cluster,
+    files,
+    images,
+    moves,
+    networks,
+    nodes,
+    replicas,
+    services,
+    stacks,
+    vms,
+    volumes,
+)
 
 AnyCommand = (
     cluster.FoundCluster
@@ -44,6 +56,8 @@ AnyCommand = (
     | files.CreateFile
     | files.RemoveFile
     | files.ShareKey
+    | stacks.DeployStack
+    | stacks.RemoveStack
     | moves.RequestMove
     | moves.AdmitMove
     | moves.ClaimMove

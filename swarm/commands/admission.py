@@ -55,12 +55,16 @@ def pin_spec(state: State, spec: VmSpec) -> VmSpec:
     stored = state.images.get(spec.image_digest) or find_image(state, spec.image)
     if not stored.image.config.command_for(spec):
         raise InvalidInput(f"image {spec.image} names no command; give one after the image's name")
+    kernel = (
+        spec.kernel and (state.images.get(spec.kernel_digest) or find_image(state, spec.kernel)).image.digest
+    )
     networks = tuple(replace(use, name=find_network(state, use.name).name) for use in spec.networks)
     if len({use.name for use in networks}) < len(networks):
         raise InvalidInput("--network names the same network twice; keep one")
     return replace(
         spec,
         image_digest=stored.image.digest,
+        kernel_digest=kernel,
         networks=networks,
         secrets=tuple(replace(g, source=find_file(state, "secret", g.source).name) for g in spec.secrets),
         configs=tuple(replace(g, source=find_file(state, "config", g.source).name) for g in spec.configs),

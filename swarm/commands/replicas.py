@@ -53,6 +53,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
             revision=self.revision,
             is_global=service.mode == "global",
             on_trial=self.on_trial,
+            stack=service.stack,
         )
         state.put_vm(
             Vm(

@@ -22,7 +22,7 @@ def _admit(state: State, service: Service, wanted: Definition) -> Definition:
     return replace(wanted, spec=spec, ports=ports)
 
 
-def _definition(service: Service) -> Definition:
+def definition_of(service: Service) -> Definition:
     return Definition(**{field: getattr(service, field) for field in Definition.__struct_fields__})
 
 
@@ -42,7 +42,7 @@ def roll_back(state: State, service: Service, now: float, *, because: str = "") 
     state.put_service(
         replace(
             _with_definition(service, _admit(state, service, service.previous)),
-            previous=None if because else _definition(service),
+            previous=None if because else definition_of(service),
             updated=now,
             rollout=Rollout(state="rollback_started", serial=state.version, started=now, message=because),
         )
@@ -88,7 +88,7 @@ class UpdateService(Command, frozen=True, kw_only=True):
         service = find_service(state, self.service_id)
         if self.version not in (None, version_of(service)):
             raise Conflict(f"service {service.name} has changed since it was read; try again")
-        present, wanted = _definition(service), _admit(state, service, self.definition)
+        present, wanted = definition_of(service), _admit(state, service, self.definition)
         alike = (known for known in (present, service.previous) if known and known.spec == wanted.spec)
         revision = state.version if self.force else next((known.revision for known in alike), state.version)
         wanted = replace(wanted, revision=revision)

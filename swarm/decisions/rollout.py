@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 
 from swarm.commands.replicas import FailReplica, FinishRollout, PassReplica, rollout_policy
 from swarm.decisions import Decision
+from swarm.decisions.dependencies import reason_to_hold_back
 from swarm.decisions.restarts import describe_end, has_failed
 from swarm.decisions.slots import Slot, replica_of, stop
 from swarm.decisions.stopwatch import Stopwatch
@@ -76,7 +77,9 @@ def advance_rollout(
         yield Decision(command, f"the {kind} of {service.name} is complete")
         return
     has_begun = any(vm.serial > rollout.serial for slot in slots for vm in slot.history)
-    if has_begun and watch.since("delay", rollout.serial, len(outdated)) < policy.delay:
+    if reason_to_hold_back(state, service):
+        return
+    if has_begun and watch.since("delay", service.id, rollout.serial, len(outdated)) < policy.delay:
         return
     # Those that serve nobody go first, at no cost.
     outdated.sort(key=lambda slot: slot.wanted[0].is_in_rotation)

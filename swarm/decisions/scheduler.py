@@ -10,6 +10,7 @@ from swarm.commands.vms import AssignVm, ExplainPending
 from swarm.commands.volumes import volumes_for
 from swarm.constraints import satisfies, zone_of
 from swarm.decisions import Decision
+from swarm.decisions.dependencies import reason_to_hold_back
 from swarm.errors import Conflict
 from swarm.placement import (
     placement_of,
@@ -189,17 +190,19 @@ def _kind(vm: Vm) -> object:
 
 def _place_family(state: State, placer: _Placer, family: list[Vm]) -> Iterator[Decision]:
     placement, siblings = placement_of(state, family[0]), sibling_counts(state, family[0])
+    service = state.services.get(_family(family[0]))
+    held_back = service and reason_to_hold_back(state, service)
     for _, alike in itertools.groupby(family, _kind):
         vms = list(alike)
         volumes = [state.volumes[volume_id] for volume_id in vms[0].volumes]
         demand = _Demand(vms[0].spec, placement, siblings, volumes, vms[0].wanted_node)
-        chosen = placer.place(demand, len(vms))
+        chosen = [] if held_back else placer.place(demand, len(vms))
         for vm, node_id in zip(vms, chosen, strict=False):
             yield Decision(
                 AssignVm(vm_id=vm.id, node_id=node_id), f"placing {vm.name} on {state.node_name(node_id)}"
             )
         if waiting := vms[len(chosen) :]:
-            reason = placer.explain(demand)
+            reason = held_back or placer.explain(demand)
             for vm in waiting:
                 if vm.reason != reason:
                     yield Decision(ExplainPending(vm_id=vm.id, reason=reason), f"{vm.name} waits: {reason}")

@@ -274,7 +274,9 @@ def test_a_peers_damaged_image_is_never_used(lab):
     known = set(blobs.iterdir())
     lab.ign("n1", "load", stdin=archive)
     (rootfs,) = (path for path in set(blobs.iterdir()) - known if path.read_bytes().startswith(b"hsqs"))
-    rootfs.write_bytes(rootfs.read_bytes()[:-1] + b"\x55")
+    (layer,) = (path for path in set(blobs.iterdir()) - known if path.read_bytes().startswith(b"\x1f\x8b"))
+    for path in (rootfs, layer):  # with its layer intact, the image would be converted again
+        path.write_bytes(path.read_bytes()[:-1] + b"\x55")
     assert "intact copy of the image" in lab.refusal("n2", "run", "--node", "n2", *SMALL, "fragile:1")
     assert not (lab.home("n2") / "data" / "images" / "sha256" / rootfs.name).exists()
 

@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, vms, volumes
+from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, stacks, vms, volumes
 from swarm.records import Definition, MoveFigures
 from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
@@ -155,6 +155,20 @@ def arbitrary_command(random, state):
             version=mostly([None], [1]),
             force=pick([True, False]),
         ),
+        lambda: stacks.DeployStack(
+            stack=pick("st"),
+            networks=pick([(), (networks.CreateNetwork(network_id=f"id{state.version}", name="a"),)]),
+            volumes=pick([(), (volumes.CreateVolume(name="a"),)]),
+            files=mostly([()], [(files.CreateFile(kind="config", file_id=f"id{state.version}", name="a", content=b"x"),)]),
+            services=tuple(
+                services.CreateService(
+                    service_id=pick(NAMES), name=name, spec=some_spec(), replicas=1, ports=some_ports(), policy=some_policy()
+                )
+                for name in random.sample(NAMES, pick([0, 1, 2]))
+            ),
+            prune=pick([True, False]),
+        ),
+        lambda: stacks.RemoveStack(stack=pick("st"), volumes=pick([True, False])),
         lambda: services.RollBackService(service=service_id),
         lambda: replicas.AssignVirtualAddresses(service_id=service_id),
         lambda: replicas.PassReplica(vm_id=on_trial),

@@ -1,0 +1,44 @@
+"""Stacks: services, and what they need, deployed and removed as one."""
+
+import msgspec
+
+from swarm.api import Request
+from swarm.api.files import FileRequest
+from swarm.api.networks import NetworkRequest
+from swarm.api.services import ServiceRequest
+from swarm.api.volumes import VolumeRequest
+
+
+class StackRequest(Request, frozen=True, kw_only=True):
+    """Names are whole, as in shop_web. What is referred to and not listed must exist already."""
+
+    name: str
+    services: tuple[ServiceRequest, ...] = ()
+    networks: tuple[NetworkRequest, ...] = ()
+    volumes: tuple[VolumeRequest, ...] = ()
+    secrets: tuple[FileRequest, ...] = ()
+    configs: tuple[FileRequest, ...] = ()
+    prune: bool = False  # removes the stack's services that are not listed
+    dry_run: bool = False
+
+
+class FieldChange(msgspec.Struct, frozen=True, kw_only=True):
+    field: str  # such as env, or policy.update.order
+    old: object
+    new: object
+
+
+class StackChange(msgspec.Struct, frozen=True, kw_only=True):
+    kind: str  # service, network, volume, secret or config
+    name: str
+    action: str  # create, update or remove; or keep, for what another user keeps a removal from taking
+    fields: tuple[FieldChange, ...] = ()
+
+
+class StackView(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    services: tuple[str, ...]
+    networks: tuple[str, ...]
+    volumes: tuple[str, ...]
+    secrets: tuple[str, ...]
+    configs: tuple[str, ...]

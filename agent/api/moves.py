@@ -6,12 +6,13 @@ import hashlib
 
 import msgspec
 from aiohttp import web
-from agent.api.routing import BYTES, OUTPUT, TAR, Route, Stream, delete, get, lines_of, post, put
 
-from agent.api.exchange import parse, problem, refresh_if_possible, reply, request_id, start_stream
+from agent.api.exchange import problem, refresh_if_possible, request_id, start_stream
+from agent.api.routing import Route, get, lines_of, post
 from agent.api.views import move_view, past_move_view
 from agent.peers.client import Peers
 from agent.peers.messages import MoveNews, WatchMove
+from swarm.api import Problem
 from swarm.api.moves import MoveEnded, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
 from swarm.commands.moves import AbortMove, RequestMove
 from swarm.decisions.moves import destinations
@@ -23,7 +24,6 @@ from swarm.state import State
 from swarm.store import Store
 from swarm.tasks import first_of
 from swarm.teleport.progress import Phase, Progress
-from swarm.api import Problem
 from swarm.validation import check_move_limits
 
 # The source adds its figures just after the move has ended.
@@ -38,12 +38,17 @@ class MoveRoutes:
 
     def routes(self) -> list[Route]:
         return [
-            get("/moves", self._list, 'List the moves, newest first'),
-            post("/moves", self._request, 'Begin to move a VM', status=201),
-            get("/moves/{move}", self._inspect, 'Show a move'),
-            get("/moves/{move}/progress", self._progress, "Stream a move's progress, until it ends", sends=lines_of(Progress | MoveEnded | Problem)),
-            post("/moves/{move}/cancel", self._cancel, 'Cancel a move'),
-            post("/swarm/rebalance", self._rebalance, 'Plan, or begin, moves that even the swarm out'),
+            get("/moves", self._list, "List the moves, newest first"),
+            post("/moves", self._request, "Begin to move a VM", status=201),
+            get("/moves/{move}", self._inspect, "Show a move"),
+            get(
+                "/moves/{move}/progress",
+                self._progress,
+                "Stream a move's progress, until it ends",
+                sends=lines_of(Progress | MoveEnded | Problem),
+            ),
+            post("/moves/{move}/cancel", self._cancel, "Cancel a move"),
+            post("/swarm/rebalance", self._rebalance, "Plan, or begin, moves that even the swarm out"),
         ]
 
     def _live(self, move_id: str) -> tuple[Vm, Move] | None:
@@ -75,11 +80,11 @@ class MoveRoutes:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         live = [move_view(state, *pair) for pair in reversed(state.moves())]
-        return ([*live, *map(past_move_view, reversed(state.past_moves.values()))])
+        return [*live, *map(past_move_view, reversed(state.past_moves.values()))]
 
     async def _inspect(self, request: web.Request) -> MoveView:
         await refresh_if_possible(request, self._store)
-        return (self._view(self._resolve(request.match_info["move"])))
+        return self._view(self._resolve(request.match_info["move"]))
 
     async def _request(self, request: web.Request, body: MoveRequest) -> MoveView:
         key, store = request_id(request), self._store
@@ -96,7 +101,7 @@ class MoveRoutes:
             await store.write(
                 RequestMove(vm_id=vm.id, move_id=key.hex(), destination=destination, limits=limits), key
             )
-        return (self._view(key.hex()))
+        return self._view(key.hex())
 
     async def _cancel(self, request: web.Request) -> MoveView:
         await self._store.refresh()
@@ -109,7 +114,7 @@ class MoveRoutes:
         view = self._view(move_id)
         if view.state in ("committed", "done"):
             raise Conflict(f"it is too late: {view.vm} now belongs to {view.destination}")
-        return (view)
+        return view
 
     async def _progress(self, request: web.Request) -> web.StreamResponse:
         await refresh_if_possible(request, self._store)
@@ -180,7 +185,7 @@ class MoveRoutes:
                     vm.name, store.state.node_name(vm.node_id), step.destination.name, step.reason, move_id
                 )
             )
-        return (steps)
+        return steps
 
 
 async def _write_line(response: web.StreamResponse, event: msgspec.Struct) -> None:

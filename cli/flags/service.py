@@ -17,13 +17,16 @@ from cli.syntax.processes import parse_words
 from cli.syntax.quantities import parse_capacity, parse_count, parse_millicpus, parse_ratio
 from swarm.api.services import ServiceRequest
 from swarm.constraints import parse_constraint
-from swarm.specs import FileGrant, Port
+from swarm.specs import FileGrant, Port, VmSpec
 from swarm.validation import MAX_REPLICAS
 
 _WORDS = Parsed("COMMAND", parse_words)
 _LABELS = workload.LABELS._replace(path="policy.labels")
 _CONSTRAINTS = Items("policy.placement.constraints", "KEY==VALUE", lambda text: [text])
 _PREFERENCES = Items("policy.placement.spread_over", "spread=LABEL", lambda text: [parse_preference(text)])
+
+
+_DEFAULT_MIB = VmSpec(image="").memory_mib
 
 
 def _rollout(kind: str, failure_actions: list[str]) -> Decorator:
@@ -41,7 +44,11 @@ def _rollout(kind: str, failure_actions: list[str]) -> Decorator:
 
 
 def _at_least(_context: click.Context, _option: click.Parameter, size: int | None) -> Edit | None:
-    return None if size is None else Edit("memory_mib", lambda old: max(old, size), is_early=True)
+    return (
+        None
+        if size is None
+        else Edit("memory_mib", lambda old: max(old or _DEFAULT_MIB, size), is_early=True)
+    )
 
 
 settings = together(

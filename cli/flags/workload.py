@@ -19,12 +19,12 @@ from cli.syntax.quantities import parse_capacity, parse_count, parse_duration, p
 from cli.syntax.variables import parse_label, parse_variable, read_env_file
 from swarm.api.vms import WorkloadRequest
 from swarm.errors import InvalidInput
-from swarm.specs import HealthCheck, NetworkUse, Workload
+from swarm.specs import HealthCheck, NetworkUse, VmSpec
 from swarm.validation import MAX_MEMORY_MIB, MAX_STOP_TIMEOUT, MAX_VCPUS, MIN_MEMORY_MIB
 
 W = TypeVar("W", bound=WorkloadRequest)
 
-_DEFAULT = Workload(image="")
+_DEFAULT = VmSpec(image="")
 _NO_CHECK = HealthCheck(test=("NONE",))
 
 

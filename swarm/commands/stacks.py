@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from swarm.commands.admission import pin_spec
+from swarm.commands.admission import CHOSEN_PORTS, pin_spec
 from swarm.commands.base import Command
 from swarm.commands.files import CreateFile, RemoveFile, grants_of
 from swarm.commands.networks import CreateNetwork, RemoveNetwork
@@ -34,7 +34,7 @@ def _same_choices(wanted: tuple[Port, ...], held: tuple[Port, ...]) -> tuple[Por
     asked = {(port.published, port.protocol) for port in wanted}
     spare: dict[Port, list[Port]] = {}
     for port in reversed(held):
-        if (port.published, port.protocol) not in asked:
+        if port.published in CHOSEN_PORTS and (port.published, port.protocol) not in asked:
             spare.setdefault(replace(port, published=0), []).append(port)
     return tuple(spare[port].pop() if spare.get(port) else port for port in wanted)
 

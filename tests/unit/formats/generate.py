@@ -18,7 +18,19 @@ from agent.backup import write_backup
 from agent.images.store import BlobStore
 from agent.vms import log, resources
 from swarm import specs
-from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, stacks, vms, volumes
+from swarm.commands import (
+    cluster,
+    files,
+    images,
+    moves,
+    networks,
+    nodes,
+    replicas,
+    services,
+    stacks,
+    vms,
+    volumes,
+)
 from swarm.host.files import store_record
 from swarm.images import ImageConfig
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
@@ -195,14 +207,20 @@ def services_and_networks(workload):
     yield vms.StopVm(vm_id="dns.1", reason="it is outdated")
 
     own_kernel = replace(workload, kernel="app", snapshots=specs.SnapshotPolicy(interval=60, keep=3))
-    order = specs.Policy(depends_on=(specs.Dependency(service="dns", condition="healthy"),), endpoint_mode="dnsrr")
+    order = specs.Policy(
+        depends_on=(specs.Dependency(service="dns", condition="healthy"),), endpoint_mode="dnsrr"
+    )
     yield stacks.DeployStack(
         stack="shop",
         networks=(networks.CreateNetwork(network_id="shop", name="shop_net", subnet="10.9.0.0/24"),),
         volumes=(volumes.CreateVolume(name="shop_data"),),
         files=(files.CreateFile(kind="config", file_id="shop", name="shop_site", content=b"x"),),
         kept_files=(("config", "shop_site"),),
-        services=(services.CreateService(service_id="shop", name="shop_web", spec=own_kernel, replicas=1, policy=order),),
+        services=(
+            services.CreateService(
+                service_id="shop", name="shop_web", spec=own_kernel, replicas=1, policy=order
+            ),
+        ),
         prune=True,
     )
     yield stacks.RemoveStack(stack="other", volumes=True)

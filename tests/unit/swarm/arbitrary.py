@@ -2,7 +2,19 @@
 
 from msgspec.structs import replace
 
-from swarm.commands import cluster, files, images, moves, networks, nodes, replicas, services, stacks, vms, volumes
+from swarm.commands import (
+    cluster,
+    files,
+    images,
+    moves,
+    networks,
+    nodes,
+    replicas,
+    services,
+    stacks,
+    vms,
+    volumes,
+)
 from swarm.records import Definition, MoveFigures
 from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
@@ -159,10 +171,18 @@ def arbitrary_command(random, state):
             stack=pick("st"),
             networks=pick([(), (networks.CreateNetwork(network_id=f"id{state.version}", name="a"),)]),
             volumes=pick([(), (volumes.CreateVolume(name="a"),)]),
-            files=mostly([()], [(files.CreateFile(kind="config", file_id=f"id{state.version}", name="a", content=b"x"),)]),
+            files=mostly(
+                [()],
+                [(files.CreateFile(kind="config", file_id=f"id{state.version}", name="a", content=b"x"),)],
+            ),
             services=tuple(
                 services.CreateService(
-                    service_id=pick(NAMES), name=name, spec=some_spec(), replicas=1, ports=some_ports(), policy=some_policy()
+                    service_id=pick(NAMES),
+                    name=name,
+                    spec=some_spec(),
+                    replicas=1,
+                    ports=some_ports(),
+                    policy=some_policy(),
                 )
                 for name in random.sample(NAMES, pick([0, 1, 2]))
             ),

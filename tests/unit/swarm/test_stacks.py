@@ -21,21 +21,29 @@ def service(name, publish=(), after=(), restart=None, **changes):
         depends_on=tuple(Dependency(service=other, condition=condition) for other, condition in after),
     )
     workload = spec(networks=(NetworkUse(name="net"),), **changes)
-    return CreateService(service_id=name, name=name, spec=workload, replicas=1, ports=ports(*publish), policy=policy)
+    return CreateService(
+        service_id=name, name=name, spec=workload, replicas=1, ports=ports(*publish), policy=policy
+    )
 
 
 def stack(*services, **more):
     network = CreateNetwork(network_id="net", name="net")
-    return DeployStack(stack="shop", networks=(network,), volumes=(CreateVolume(name="data"),), services=services, **more)
+    return DeployStack(
+        stack="shop", networks=(network,), volumes=(CreateVolume(name="data"),), services=services, **more
+    )
 
 
 def test_a_stack_that_fails_at_its_last_step_leaves_no_trace():
     world = World()
     position = world.state.journal.position
-    world.refuses(stack(service("a", [80]), service("b", image="other")), "service b: no such image", NotFound)
+    world.refuses(
+        stack(service("a", [80]), service("b", image="other")), "service b: no such image", NotFound
+    )
     assert (world.state.journal.position, world.state.port_owners) == (position, {})
     world.do(stack(service("a", [80]), service("b")))
-    world.refuses(stack(service("a", [81], env=("A=1",)), service("c", [81]), prune=True), "service c: port 81")
+    world.refuses(
+        stack(service("a", [81], env=("A=1",)), service("c", [81]), prune=True), "service c: port 81"
+    )
 
 
 def test_deploying_again_changes_only_what_differs():
@@ -89,7 +97,11 @@ def test_services_start_in_order_and_a_later_failure_holds_nobody_back():
     migrate = service("migrate", after=[("db", "healthy")], restart=ONCE, command=("finish",))
     world.do(stack(web, migrate, service("db", restart=ONCE)))
     cluster.settle(10)
-    assert [reason.split()[1] for reason in cluster.reasons if "placing" in reason] == ["db.1", "migrate.1", "web.1"]
+    assert [reason.split()[1] for reason in cluster.reasons if "placing" in reason] == [
+        "db.1",
+        "migrate.1",
+        "web.1",
+    ]
     assert "web.1 waits: it waits for migrate to complete" in cluster.reasons
     for node in {*cluster.nodes("db"), *cluster.nodes("web")}:
         world.fail_node(node)
@@ -111,6 +123,10 @@ def test_an_update_stops_nothing_while_its_dependency_fails():
 def test_an_images_defaults_count_only_where_the_user_says_nothing():
     given = {**dict.fromkeys(LABELS), "vcpus": 1}
     labels = {"ignite.vm.vcpus": "x", "ignite.vm.memory": "256", "ignite.vm.snapshots": "60/3"}
-    assert sizing(given, labels) == {"vcpus": 1, "memory_mib": 256, "snapshots": SnapshotPolicy(interval=60, keep=3)}
+    assert sizing(given, labels) == {
+        "vcpus": 1,
+        "memory_mib": 256,
+        "snapshots": SnapshotPolicy(interval=60, keep=3),
+    }
     with pytest.raises(InvalidInput, match=r"label ignite\.vm\.memory is '1g'"):
         sizing(given, {"ignite.vm.memory": "1g"})

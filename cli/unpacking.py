@@ -56,6 +56,8 @@ def _landing(destination: str, name: str, is_directory: bool) -> tuple[Path, str
     path = Path(os.path.realpath(destination))
     if path.is_dir():
         return path, name
+    if Path(destination).exists() and not path.is_file():
+        raise Conflict(f"{destination} is neither a directory nor a regular file; - writes a tar to stdout")
     if not is_directory and destination.endswith(("/", "/.")):
         raise NotFound(f"there is no directory {destination}; make it first, or name the file to write")
     if is_directory and path.exists():

@@ -1,5 +1,6 @@
 """Reading requests and writing responses, the same way on every route."""
 
+import asyncio
 import contextlib
 import hashlib
 import os
@@ -80,8 +81,13 @@ class OutputStream:
         self.exit_code: int | None = None
 
     async def write(self, chunks: list[tuple[int, bytes]]) -> None:
+        """The chunks go out even if the caller is cancelled.
+
+        aiohttp's writers wait on one future, so cancelling a write would cancel all the later ones.
+        """
         if chunks:
-            await self.response.write(b"".join(STREAM_HEADER.pack(n, len(data)) + data for n, data in chunks))
+            frames = b"".join(STREAM_HEADER.pack(stream, len(data)) + data for stream, data in chunks)
+            await asyncio.shield(self.response.write(frames))
 
 
 @contextlib.asynccontextmanager

@@ -2,16 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator
+import functools
+import signal
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from aiohttp import web
 
 from agent.api.exchange import output_stream, parse, refresh_if_possible
 from agent.api.log_reader import LogReader
-from agent.api.remote import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess, tell
+from agent.api.remote import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess
 from agent.guest import WORKLOAD
 from agent.peers import vm_calls
+from agent.peers.messages import Done, VmCall
 from agent.peers.owners import Owners
 from agent.vms.local import KILLED
 from swarm.api.streams import EXEC_HEADER, AttachRequest, ExecRequest, ResizeRequest
@@ -128,12 +131,17 @@ class ExecRoutes:
         last = Input()
         await first_of(last.feed(b""), self._feed_workload(vm, last), asyncio.sleep(PARTING_TIMEOUT))
 
-    async def _started_session(self, request: web.Request) -> _Session:
+    async def _tell(self, request: web.Request, call: Callable[[str, int, int], VmCall]) -> web.Response:
+        """`call` is given the VM's id, the state's version and the process's id."""
         if session := self._sessions.get(request.match_info["exec"]):
             await first_of(session.started.wait(), session.ended.wait())
         if session is None or session.ended.is_set():
             raise NotFound("no such exec is running through this node")
-        return session
+        vm_id, process_id = session.vm_id, session.process_id
+        await self._owners.follow(
+            vm_id, lambda version: call(vm_id, version, process_id), lambda link: link.expect(Done)
+        )
+        return web.Response(status=204)
 
     async def _stdin(self, request: web.Request) -> web.Response:
         session = self._sessions.get(request.match_info["exec"])
@@ -152,22 +160,10 @@ class ExecRoutes:
 
     async def _resize(self, request: web.Request) -> web.Response:
         size = (await parse(request, ResizeRequest)).size
-        to = await self._started_session(request)
-        await tell(
-            self._owners,
-            to.vm_id,
-            lambda version: vm_calls.ResizeTerminal(to.vm_id, version, to.process_id, size),
-        )
-        return web.Response(status=204)
+        return await self._tell(request, functools.partial(vm_calls.ResizeTerminal, size=size))
 
     async def _signal(self, request: web.Request) -> web.Response:
         number = (await parse(request, SignalRequest)).signal
-        if not 0 < number <= 64:
-            raise InvalidInput(f"{number} is not a signal; signals are 1 to 64")
-        to = await self._started_session(request)
-        await tell(
-            self._owners,
-            to.vm_id,
-            lambda version: vm_calls.SignalExec(to.vm_id, version, to.process_id, number),
-        )
-        return web.Response(status=204)
+        if not 0 < number <= signal.SIGRTMAX:
+            raise InvalidInput(f"{number} is not a signal; signals are 1 to {signal.SIGRTMAX:d}")
+        return await self._tell(request, functools.partial(vm_calls.SignalExec, signal=number))

@@ -102,7 +102,7 @@ class LogReader:
                     output.append(record)
                 elif record.kind in (BOOT, EXIT):
                     self.exit_code = int(record.data) if record.kind == EXIT else None
-            # Before the write, which buffers at once: an interruption while it drains must not repeat it.
+            # Before the write, which goes out even if it is interrupted, and must not be repeated.
             self._cursor, self._skip = message.cursor + len(message.records), 0
             self._advanced.flash()
             await sink(output)

@@ -5,11 +5,11 @@ output have got, so the process carries on when the VM moves or its agent restar
 import asyncio
 import contextlib
 import secrets
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 
 from agent.guest.helpers import Helper
 from agent.peers import vm_calls
-from agent.peers.messages import Done, VmCall
+from agent.peers.messages import VmCall
 from agent.peers.owners import Owners
 from swarm.api.streams import ExecRequest
 from swarm.errors import Conflict, HostError, IgniteError, NotFound
@@ -23,10 +23,6 @@ PARTING_TIMEOUT = 3
 _RECORD_OVERHEAD = 13  # as in the guest, so that empty records count too
 
 Chunks = list[tuple[int, bytes]]
-
-
-async def tell(owners: Owners, vm_id: str, request: Callable[[int], VmCall]) -> None:
-    await owners.follow(vm_id, request, lambda link: link.expect(Done))
 
 
 class Input:

@@ -56,6 +56,26 @@ class Rig:
         finally:
             await machine.kill()
 
+    @contextlib.contextmanager
+    def booted(self, directory, contract, nics):
+        """Yields the socket of a guest that outlives any one event loop, for a module's tests to share."""
+
+        async def boot():
+            machine = await self.launch(directory, nics=nics)
+            async with connected(machine.guest_socket) as guest:
+                await guest.boot(contract)
+            await machine.detach()
+            return machine.guest_socket
+
+        async def kill():
+            if machine := await Machine.adopt(directory):
+                await machine.kill()
+
+        try:
+            yield asyncio.run(boot())
+        finally:
+            asyncio.run(kill())
+
 
 def _squash(tree):
     image = tree.with_suffix(".squashfs")

@@ -11,6 +11,7 @@ import tarfile
 import pytest
 
 from agent.vms.log import READER_GRACE
+from cli.packing import pack
 from tests.harness.lab import IMAGE, SMALL, running_lab
 from tests.harness.terminals import on_terminal
 from tests.harness.waiting import eventually
@@ -86,10 +87,12 @@ def test_exec_without_a_terminal_forwards_a_signal(lab):
 
 
 def test_run_on_a_terminal(lab):
-    with terminal(lab, "run", "-it", "--rm", *ON_N2, IMAGE, "sh") as user:
-        user.expect(b"# ")
-        user.type(b"until stty size | grep 10.; do sleep 0.05; done; exit 5\r")
+    with terminal(lab, "run", "-it", "--rm", *ON_N2, IMAGE, "sh", "-c", "stty size; sh") as user:
         user.expect(b"31 101")
+        user.expect(b"# ")
+        user.resize(50, 132)
+        user.type(b"until stty size | grep 13.; do sleep 0.05; done; exit 5\r")
+        user.expect(b"50 132")
         assert (user.wait(), user.is_as_it_was) == (5, True)
 
 
@@ -124,7 +127,7 @@ def test_a_slow_reader_holds_run_back_and_a_follower_of_logs_does_not(lab):
     block, count = b"".join(b"%d\n" % n for n in range(1, 150_001)), 60
     script = f"seq 150000 > /block; for i in $(seq {count}); do cat /block; done; touch /done"
     with lab.background("n1", "run", "--name", "flood", *ON_N2, IMAGE, "sh", "-c", script) as process:
-        digest = hashlib.sha256(process.stdout.read(1))
+        digest = hashlib.sha256(process.stdout.raw.read(1))
 
         def is_held():
             probe = "cat /proc/$(pidof cat)/io; sleep 2; cat /proc/$(pidof cat)/io"
@@ -132,9 +135,11 @@ def test_a_slow_reader_holds_run_back_and_a_follower_of_logs_does_not(lab):
             return lines and lines[: len(lines) // 2] == lines[len(lines) // 2 :]
 
         eventually(is_held)
+        outlast_grace = f"sleep {READER_GRACE + 3}; test ! -e /done"
         restart_agent(lab, "n2")
-        assert lab.shell("n1", "flood", f"sleep {READER_GRACE + 3}; ls /done 2>&- || true") == ""
+        lab.shell("n1", "flood", outlast_grace)
         lab.ign("n1", "migrate", "flood", "--to", "n3")
+        lab.shell("n1", "flood", outlast_grace)
         output, errors = process.communicate(timeout=200)
         digest.update(output)
     assert (process.returncode, errors, digest.digest()) == (0, b"", hashlib.sha256(block * count).digest())
@@ -212,6 +217,29 @@ def test_cp_takes_tars_links_and_odd_names(lab, tmp_path):
     assert lab.shell("n1", "box", r"cat /etc/$(printf '\377')") == "text"
     assert "not a whole tar" in lab.refusal("n1", "cp", "-", "box:/etc", stdin=b"text")
     assert "VM:PATH" in lab.refusal("n1", "cp", "box:/a", "box:/b")
+
+
+@long
+def test_cp_survives_a_move_and_a_restart_of_the_agent(lab, tmp_path):
+    data = random.Random(3).randbytes(8 << 20)
+    (tmp_path / "big").write_bytes(data)
+    tar = b"".join(pack(str(tmp_path / "big"), "second"))
+    lab.ign("n1", "run", "-d", "--name", "porter", *ON_N2, IMAGE, "sleep", "3600")
+    lab.ign("n1", "cp", tmp_path / "big", "porter:/first")
+    with (
+        lab.background("n1", "cp", "porter:/first", "-") as outward,
+        lab.background("n1", "cp", "-", "porter:/") as inward,
+    ):
+        start = outward.stdout.raw.read(1)
+        inward.stdin.write(tar[: 4 << 20])
+        inward.stdin.flush()
+        restart_agent(lab, "n2")
+        lab.ign("n1", "migrate", "porter", "--to", "n3")
+        assert (inward.communicate(tar[4 << 20 :], timeout=90)[1], inward.returncode) == (b"", 0)
+        with tarfile.open(fileobj=io.BytesIO(start + outward.communicate(timeout=90)[0])) as archive:
+            assert (outward.returncode, archive.extractfile("first").read() == data) == (0, True)
+    lab.ign("n1", "exec", "porter", "cmp", "/first", "/second")
+    lab.ign("n1", "rm", "-f", "porter")
 
 
 @long

@@ -1,6 +1,5 @@
 """Terminals, the freezer, the socket survey and init's helpers, in one shared guest."""
 
-import asyncio
 import contextlib
 import io
 import json
@@ -18,7 +17,7 @@ from hypothesis import strategies as st
 
 from agent.guest import WORKLOAD, BootContract, Interface, ProcessSpec, StartFailed
 from agent.guest.helpers import Helper, Job
-from agent.qemu import Machine, Nic
+from agent.qemu import Nic
 from cli.packing import pack
 from cli.unpacking import unpack
 from swarm.api.streams import archive_name
@@ -49,25 +48,12 @@ def shared(tmp_path_factory):
     """The guest's socket, and a TCP socket that can reach the guest."""
     rig, directory = build_rig(tmp_path_factory.getbasetemp()), tmp_path_factory.mktemp("inside")
 
-    async def boot():
-        machine = await rig.launch(directory, nics=(Nic("tap0", "02:00:00:00:00:01"),))
-        async with connected(machine.guest_socket) as guest:
-            await guest.boot(CONTRACT)
-        await machine.detach()
-        return machine.guest_socket
-
-    async def kill():
-        if machine := await Machine.adopt(directory):
-            await machine.kill()
-
-    try:
+    with contextlib.ExitStack() as stack:
         with private_network():
             ip("tuntap add tap0 mode tap", "address add 10.0.0.1/24 dev tap0", "link set tap0 up")
-            path, neighbour = asyncio.run(boot()), socket.socket()
-        with neighbour:
-            yield path, neighbour
-    finally:
-        asyncio.run(kill())
+            path = stack.enter_context(rig.booted(directory, CONTRACT, (Nic("tap0", "02:00:00:00:00:01"),)))
+            neighbour = stack.enter_context(socket.socket())
+        yield path, neighbour
 
 
 @pytest.fixture
@@ -274,6 +260,7 @@ async def test_init_and_gnu_tar_read_each_other(guest, tmp_path, style):
         ("dir/file", "old-dir", "old-dir/file"),
         ("dir/file", "missing/new", "No such file"),
         ("dir/file", "dangling", "old-dir/target"),
+        ("dir/file", "fifo", "nor a regular file"),
         ("dir", "new/", "new/file"),
         ("dir", "old-file", "Not a directory"),
         ("dir", "old-dir", "old-dir/dir/file"),
@@ -289,6 +276,7 @@ async def test_dockers_rules_for_the_destination(guest, tmp_path, source, destin
     await shell(
         guest, f"mkdir -p {place}/old-dir; cd {place}; echo > old-file; ln -s old-dir/target dangling"
     )
+    await shell(guest, f"mkfifo {place}/fifo")
     tar = b"".join(pack(f"{tmp_path}/{source}", archive_name(source.encode()).decode()))
     copy = await helper(guest, Job.UNPACK, f"{place}/{destination}", data=tar, is_one_item=True)
     if " " in outcome:

@@ -12,7 +12,7 @@ import pytest
 from agent.guest import WORKLOAD, BootContract, Exit, GuestLost, Interface, ProcessSpec, StartFailed
 from agent.guest.channel import Channel
 from agent.guest.wire import Kind, Tag, encode_fields, encode_frame
-from agent.qemu import Machine, Nic
+from agent.qemu import Nic
 from swarm.errors import Conflict, InvalidInput, NotFound
 from swarm.host.sockets import short_socket_path
 from tests.cluster.machine_rig import (
@@ -46,28 +46,14 @@ def guest_socket(tmp_path_factory):
     rig = build_rig(tmp_path_factory.getbasetemp())
     directory = tmp_path_factory.mktemp("shared") / ("a, deep directory " * 8)
 
-    async def boot():
-        machine = await rig.launch(
-            directory, nics=(Nic("tap0", "02:00:00:00:00:01"), Nic("tap1", "02:00:00:00:00:02"))
-        )
-        async with connected(machine.guest_socket) as guest:
-            await guest.boot(CONTRACT)
-        await machine.detach()
-        return machine.guest_socket
-
-    async def kill():
-        if machine := await Machine.adopt(directory):
-            await machine.kill()
-
-    try:
+    nics = (Nic("tap0", "02:00:00:00:00:01"), Nic("tap1", "02:00:00:00:00:02"))
+    with contextlib.ExitStack() as stack:
         with private_network():
             ip("tuntap add tap0 mode tap", "address add 169.254.1.1/32 dev tap0", "link set tap0 up")
             ip("route add 10.0.0.0/16 dev tap0")
             ip("tuntap add tap1 mode tap", "address add 10.1.0.1/24 dev tap1", "link set tap1 up")
-            path = asyncio.run(boot())
+            path = stack.enter_context(rig.booted(directory, CONTRACT, nics))
         yield path
-    finally:
-        asyncio.run(kill())
 
 
 @pytest.fixture

@@ -52,6 +52,9 @@ static void enter_destination(char *path, const TarEntry *item) {
         cannot("copy into the directory", path);
     for (size_t end = strlen(path); end > 1 && (path[end - 1] == '/' || !strcmp(path + end - 2, "/."));)
         path[--end] = '\0';
+    struct stat status;
+    if (stat(path, &status) == 0 && !S_ISREG(status.st_mode))
+        give_up(JOB_FAILED, "\"%.300s\" is neither a directory nor a regular file", path);
     path = behind_links(path);
     if (chdir(parent_of(path)) < 0)
         cannot("copy into the directory", parent_of(path));

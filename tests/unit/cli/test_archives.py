@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import io
+import os
 import stat
 import tarfile
 from tarfile import CHRTYPE, DIRTYPE, LNKTYPE, REGTYPE, SYMTYPE
@@ -116,6 +117,7 @@ def test_a_broken_transfer_leaves_the_old_file(tmp_path):
         ("dir/file", "old-file", "old-file"),
         ("dir/file", "old-dir", "old-dir/file"),
         ("dir/file", "missing/new", "no directory"),
+        ("dir/file", "fifo", "nor a regular file"),
         ("dir", "new", "new/file"),
         ("dir/", "new/", "new/file"),
         ("dir", "old-file", "cannot copy a directory"),
@@ -129,6 +131,7 @@ def test_dockers_rules_for_the_destination(tmp_path, source, destination, outcom
         (tmp_path / directory).mkdir()
     (tmp_path / "dir/file").write_text("copied")
     (tmp_path / "old-file").write_text("old")
+    os.mkfifo(tmp_path / "fifo")
     name = archive_name(source.encode()).decode()
     arguments = pack(f"{tmp_path}/{source}", name), name, f"{tmp_path}/{destination}"
     if " " in outcome:

@@ -9,44 +9,42 @@ import ctypes
 import os
 import re
 import resource
+import stat
 import struct
 import sys
 from pathlib import Path
 
 _CLONE_NEWNS = 0x20000
-_MS_BIND, _MS_REC, _MS_SLAVE = 0x1000, 0x4000, 0x80000
-_SYS_MOUNT_SETATTR, _AT_FDCWD, _AT_RECURSIVE = 442, -100, 0x8000
+_MS_REC, _MS_SLAVE = 0x4000, 0x80000
+_SYS_OPEN_TREE, _SYS_MOVE_MOUNT, _SYS_MOUNT_SETATTR = 428, 429, 442
+_AT_FDCWD, _AT_RECURSIVE, _OPEN_TREE_CLONE, _MOVE_MOUNT_F_EMPTY_PATH = -100, 0x8000, 1, 4
 _READ_ONLY = struct.pack("4Q", 1, 0, 0, 0)
 # Those that virtiofsd keeps, by number. It refuses to start if it is to keep one that it was not given.
 _CAPABILITIES = {"chown": 0, "dac_override": 1, "fowner": 3, "fsetid": 4, "setgid": 6, "setuid": 7}
 _WITHHELD = ("mknod", "setfcap")
+_STAGE = Path("/run")  # any directory that every host has
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _checked(result: int) -> None:
+def _checked(result: int) -> int:
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
 
 
-def _mount(source: bytes, target: Path, kind: bytes | None, flags: int) -> None:
-    _checked(_libc.mount(source, bytes(target), kind, ctypes.c_ulong(flags), None))
-
-
-def _forbid_writes(path: Path, flags: int) -> None:
-    size = ctypes.c_size_t(len(_READ_ONLY))
-    _checked(_libc.syscall(_SYS_MOUNT_SETATTR, _AT_FDCWD, bytes(path), flags, _READ_ONLY, size))
-
-
-def _arrange(stage: Path, shared: Path, read_only: bool) -> None:
-    stage.mkdir(mode=0o700, exist_ok=True)
+def _arrange(shared: Path, read_only: bool) -> None:
     _checked(_libc.unshare(_CLONE_NEWNS))
-    _mount(b"none", Path("/"), None, _MS_REC | _MS_SLAVE)
-    _mount(b"tmpfs", stage, b"tmpfs", 0)
-    entry = stage / "shared"
-    (entry.mkdir if shared.is_dir() else entry.touch)()
-    _mount(bytes(shared), entry, None, _MS_BIND | _MS_REC)
-    _forbid_writes(stage, _AT_RECURSIVE if read_only else 0)
+    _checked(_libc.mount(None, b"/", None, ctypes.c_ulong(_MS_REC | _MS_SLAVE), None))
+    # Taken first, since the stage may hide it.
+    flags = _OPEN_TREE_CLONE | _AT_RECURSIVE | os.O_CLOEXEC
+    tree = _checked(_libc.syscall(_SYS_OPEN_TREE, _AT_FDCWD, bytes(shared), flags))
+    _checked(_libc.mount(b"tmpfs", bytes(_STAGE), b"tmpfs", ctypes.c_ulong(0), None))
+    entry = _STAGE / "shared"
+    (entry.mkdir if stat.S_ISDIR(os.fstat(tree).st_mode) else entry.touch)()
+    _checked(_libc.syscall(_SYS_MOVE_MOUNT, tree, b"", _AT_FDCWD, bytes(entry), _MOVE_MOUNT_F_EMPTY_PATH))
+    depth, size = _AT_RECURSIVE if read_only else 0, ctypes.c_size_t(len(_READ_ONLY))
+    _checked(_libc.syscall(_SYS_MOUNT_SETATTR, _AT_FDCWD, bytes(_STAGE), depth, _READ_ONLY, size))
 
 
 def _unwanted_capabilities() -> list[str]:
@@ -56,15 +54,14 @@ def _unwanted_capabilities() -> list[str]:
 
 def main() -> None:
     program, listener, shared, mode = sys.argv[1:]
-    stage = Path("shares").absolute()
     try:
-        _arrange(stage, Path(shared), mode == "ro")
+        _arrange(Path(shared), mode == "ro")
     except OSError as error:
         sys.exit(f"cannot share {shared}: {error.strerror}")
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Both the virtiofsd written in C and its successor in Rust take this spelling.
-    options = (f"source={stage.name}", "modcaps=" + ":".join(f"-{name}" for name in _unwanted_capabilities()))
+    options = (f"source={_STAGE}", "modcaps=" + ":".join(f"-{name}" for name in _unwanted_capabilities()))
     words = [f"--fd={listener}", "--rlimit-nofile=0", *(word for each in options for word in ("-o", each))]
     os.execve(program, [program, *words], {})
 

@@ -41,7 +41,7 @@ def _grants(spec: VmSpec) -> Iterator[tuple[str, str, FileGrant, PurePosixPath]]
             yield kind, f"{kind}{index}", grant, base / (grant.target or grant.source)
 
 
-def _mounts(spec: VmSpec) -> Iterator[GuestMount]:
+def guest_mounts(spec: VmSpec) -> Iterator[GuestMount]:
     sources: dict[str, Iterator[str]] = {
         "volume": map(disk_node, itertools.count(1)),
         "bind": map(share_tag, itertools.count()),
@@ -72,7 +72,9 @@ def boot_contract(state: State, vm: Vm, *, idle: bool = False) -> BootContract:
         process=None if idle else workload_process(state.images[vm.spec.image_digest].image.config, vm.spec),
         interfaces=interfaces,
         nameserver=interfaces[0].gateway if interfaces else None,
-        mounts=tuple(mount for mount in _mounts(vm.spec) if not idle or mount.type in ("volume", "bind")),
+        mounts=tuple(
+            mount for mount in guest_mounts(vm.spec) if not idle or mount.type in ("volume", "bind")
+        ),
     )
 
 

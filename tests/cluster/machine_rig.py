@@ -7,6 +7,7 @@ import functools
 import os
 import secrets
 import shutil
+import socket
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,7 @@ from agent.qemu import Machine, MachineSpec, Vmm, detect_vmm
 
 PATIENCE = 120
 DISK_MIB = 512
+DOWNTIME_MS = 50
 IDLE = BootContract("idle", ProcessSpec(["sleep", "3600"]))
 CLONE_NEWNET = 0x40000000
 
@@ -40,12 +42,12 @@ class Rig:
     busybox_image: Path
     shell_less_image: Path
 
-    async def launch(self, directory, *, image=None, nics=(), vcpus=1, kernel=None, incoming=False):
+    async def launch(self, directory, *, image=None, nics=(), vcpus=1, kernel=None, incoming=False, **more):
         directory.mkdir(parents=True, exist_ok=True)
         disk = directory / "disk"
         if not disk.exists():
             await create_disk(disk, DISK_MIB, self.cache)
-        spec = MachineSpec(vcpus, 256, str(image or self.busybox_image), str(disk), nics)
+        spec = MachineSpec(vcpus, 256, str(image or self.busybox_image), str(disk), nics, **more)
         return await Machine.launch(directory, spec, self.vmm, kernel or self.kernel, incoming)
 
     @contextlib.asynccontextmanager
@@ -77,9 +79,9 @@ class Rig:
             asyncio.run(kill())
 
 
-def _squash(tree):
+def squash(tree):
     image = tree.with_suffix(".squashfs")
-    subprocess.run(["mksquashfs", tree, image, "-quiet", "-no-progress", "-all-root"], check=True)
+    subprocess.run(["mksquashfs", tree, image, "-quiet", "-no-progress"], check=True)
     return image
 
 
@@ -98,13 +100,13 @@ def _busybox_image(tree):
     for name, content in {"orphan-script": "#!/no/such/interpreter\n", "not-a-program": "text\n"}.items():
         (tree / "bin" / name).write_text(content)
         (tree / "bin" / name).chmod(0o755)
-    return _squash(tree)
+    return squash(tree)
 
 
 def _shell_less_image(tree):
     (tree / "app").mkdir(parents=True)
     shutil.copy("/bin/busybox", tree / "app/cat")
-    return _squash(tree)
+    return squash(tree)
 
 
 @functools.cache
@@ -199,3 +201,34 @@ async def eventually(condition):
     async with asyncio.timeout(PATIENCE):
         while not await condition():  # noqa: ASYNC110
             await asyncio.sleep(0.02)
+
+
+@contextlib.contextmanager
+def unanswered_connection():
+    listener = socket.create_server(("127.0.0.1", 0))
+    with listener, socket.create_connection(listener.getsockname()) as sender:
+        yield sender, listener
+
+
+async def mirror(source, destination):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        await destination.accept_disk(listener)
+        with socket.create_connection(listener.getsockname()) as sender:
+            return [
+                report async for report in source.mirror_disk({source.guest_socket.with_name("disk"): sender})
+            ]
+
+
+async def send(source, destination):
+    with unanswered_connection() as (sender, listener), listener.accept()[0] as receiver:
+        await destination.accept_memory(receiver)
+        reports = [report async for report in source.send_memory(sender, DOWNTIME_MS)]
+    await destination.finish_incoming(PATIENCE)
+    return reports
+
+
+async def move(source, destination):
+    await mirror(source, destination)
+    await send(source, destination)
+    await destination.resume()
+    await source.kill()

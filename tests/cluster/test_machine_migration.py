@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import filecmp
 import signal
-import socket
 import time
 from unittest import mock
 
@@ -17,19 +16,23 @@ from agent.qemu.disk_mirror import DiskMirror
 from swarm.errors import IgniteError, Unavailable
 from tests.cluster.machine_rig import (
     DISK_MIB,
+    DOWNTIME_MS,
     IDLE,
     PATIENCE,
     build_rig,
     connected,
     eventually,
     ip,
+    mirror,
+    move,
     private_network,
+    send,
     shell,
     start,
+    unanswered_connection,
 )
 
 MAC = "02:00:00:00:00:0a"
-DOWNTIME_MS = 50
 # Counts aloud, and onto the disk, until told to stop.
 COUNTER = """
     i=0
@@ -42,30 +45,6 @@ COUNTER = """
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory):
     return build_rig(tmp_path_factory.getbasetemp())
-
-
-@contextlib.contextmanager
-def unanswered_connection():
-    listener = socket.create_server(("127.0.0.1", 0))
-    with listener, socket.create_connection(listener.getsockname()) as sender:
-        yield sender, listener
-
-
-async def mirror(source, destination):
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        await destination.accept_disk(listener)
-        with socket.create_connection(listener.getsockname()) as sender:
-            return [
-                report async for report in source.mirror_disk({source.guest_socket.with_name("disk"): sender})
-            ]
-
-
-async def send(source, destination):
-    with unanswered_connection() as (sender, listener), listener.accept()[0] as receiver:
-        await destination.accept_memory(receiver)
-        reports = [report async for report in source.send_memory(sender, DOWNTIME_MS)]
-    await destination.finish_incoming(PATIENCE)
-    return reports
 
 
 async def in_state(machine, state):
@@ -229,10 +208,7 @@ async def test_a_guest_survives_every_abort_and_then_moves_twice(rig, tmp_path):
 
         for name in ("second", "third"):
             destination = await stack.enter_async_context(rig.machine(tmp_path / name, incoming=True))
-            await mirror(source, destination)
-            await send(source, destination)
-            await destination.resume()
-            await source.kill()
+            await move(source, destination)
             source = destination
         async with connected(source.guest_socket) as guest:
             await finish_counting(guest, counter)

@@ -77,7 +77,7 @@ def qemus(lab, node, vm_id=""):
 
 def taps(lab, node):
     links = json.loads(run_on(lab, node, "ip", "-json", "link"))
-    return sorted(link["ifname"] for link in links if link["ifname"].startswith("ignt"))
+    return sorted(link["ifname"] for link in links if link["ifname"].startswith(("ignt", "igns")))
 
 
 def vm_directories(lab, node):
@@ -86,9 +86,11 @@ def vm_directories(lab, node):
 
 def holdings(lab, node):
     """All that VMs can leave behind on a node."""
-    guards = [pid for pid, line in processes(lab, node).items() if "watchdog.py" in line]
+    helpers = [
+        pid for pid, line in processes(lab, node).items() if "watchdog.py" in line or "virtiofsd" in line
+    ]
     return {
-        "processes": qemus(lab, node) + guards,
+        "processes": qemus(lab, node) + helpers,
         "taps": taps(lab, node),
         "directories": vm_directories(lab, node),
     }

@@ -3,11 +3,17 @@ import signal
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from agent.vms.contract import boot_contract
+from agent.guest.contract import GuestMount
+from agent.guest.wire import encode_fields
+from agent.vms.contract import boot_contract, send_contract
 from agent.vms.processes import exec_process, stop_signal, workload_process
 from swarm.api.streams import ExecRequest
+from swarm.errors import InvalidInput
 from swarm.images import ImageConfig
+from swarm.records import StoredFile
+from swarm.specs import FileGrant, Mount
 from tests.unit.swarm.world import World, spec
 
 IMAGE = ImageConfig(entrypoint=("init", "--"), cmd=("serve",), env=("A=1", "B=2"), workdir="/srv", user="www")
@@ -40,6 +46,57 @@ def test_the_contract_gives_the_guest_its_place_in_the_network():
         ("10.212.128.0/17",),
     )
     assert (contract.process.argv, contract.process.workdir) == (("serve",), "/")
+
+
+class Listener:
+    def __init__(self):
+        self.configured, self.contract = [], None
+
+    async def configure(self, fields):
+        self.configured.append(encode_fields(fields))
+
+    async def boot(self, contract):
+        self.contract = contract
+
+
+async def sent(plaintexts, *, idle=False, **changes):
+    world, guest = World(), Listener()
+    world.run("db", "n1")
+    world.state.configs["conf"] = StoredFile(id="c", name="conf", created=0, content=b"settings")
+    vm = world.state.vms["db"]
+    await send_contract(
+        guest, world.state, replace(vm, spec=replace(vm.spec, **changes)), plaintexts, idle=idle
+    )
+    return guest
+
+
+GRANTS = {
+    "secrets": (FileGrant(source="key"), FileGrant(source="key", target="/etc/key")),
+    "configs": (FileGrant(source="conf"),),
+    "mounts": (Mount(type="tmpfs", target="/t"), Mount(type="volume", source="v", target="/v", no_copy=True)),
+}
+
+
+async def test_secrets_and_configs_go_ahead_of_the_contract_and_are_mounted_from_memory():
+    guest = await sent({"key": b"hunter2"}, **GRANTS)
+    assert [b"hunter2" in fields for fields in guest.configured] == [True, True, False]
+    assert [(mount.type, mount.target) for mount in guest.contract.mounts][2:] == [
+        ("tmpfs", "/run/secrets"),
+        ("file", "/run/secrets/key"),
+        ("file", "/etc/key"),
+        ("file", "/conf"),
+    ]
+
+
+async def test_an_idle_guest_gets_only_its_disks():
+    guest = await sent({}, idle=True, **GRANTS)
+    assert (guest.configured, guest.contract.process, guest.contract.interfaces) == ([], None, ())
+    assert guest.contract.mounts == (GuestMount("volume", "/v", "volume1"),)
+
+
+async def test_files_that_would_crowd_the_workload_out_are_refused():
+    with pytest.raises(InvalidInput, match="raise --memory"):
+        await sent({"key": bytes(1000 << 10)}, secrets=(FileGrant(source="key"),) * 40, memory_mib=128)
 
 
 @pytest.mark.parametrize(

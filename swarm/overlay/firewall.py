@@ -21,13 +21,8 @@ def _add_card(card: Card) -> None:
         netfilter.add_to_bridge_set(names.NFT_TABLE, rules.CARDS, rules.card_key(card))
 
 
-def _table_inputs(layout: Layout) -> object:
-    return (
-        layout.tunnel and layout.tunnel.subnet,
-        layout.segment_address,
-        layout.segment_address_range,
-        {(each.vni, each.subnet, each.gateway, each.internal) for each in layout.segments},
-    )
+def _node_inputs(layout: Layout) -> object:
+    return layout.tunnel and layout.tunnel.subnet, layout.segment_address, layout.segment_address_range
 
 
 class Firewall:
@@ -39,8 +34,9 @@ class Firewall:
         self._cards: set[Card] = set()
         self._dismissed: set[Card] = set()
         self._generation: int | None = None  # what our last transaction left
-        self._loading = asyncio.Lock()
-        self._settling = asyncio.Lock()
+        self._turn = asyncio.Lock()
+        # Taken within a turn. A VM's start needs only this, and so seldom waits for `nft`.
+        self._cards_lock = asyncio.Lock()
         self._is_unsettled = asyncio.Event()
 
     def note(self, changes: Mapping[str, Change]) -> None:
@@ -52,49 +48,44 @@ class Firewall:
         await self._is_unsettled.wait()
 
     async def rearrange(self, layout: Layout) -> None:
-        if self._layout is None or _table_inputs(self._layout) != _table_inputs(layout):
-            await self.reload(layout)
+        async with self._turn:
+            old, self._layout = self._layout, layout
+            if old is None or _node_inputs(old) != _node_inputs(layout):
+                await self._reload(layout)
+            elif old.segments != layout.segments and not await self._reload_if_touched(layout):
+                await self._load(lambda: rules.segment_changes(old.segments, layout.segments))
 
     async def reload(self, layout: Layout) -> None:
-        async with self._loading:
+        async with self._turn:
             self._layout = layout
             await self._reload(layout)
 
     async def settle(self) -> None:
-        """After anybody else's transaction it loads all rules again, which is cheaper than comparing."""
-        async with self._settling:
+        async with self._turn:
             self._is_unsettled.clear()
-            async with self._loading:
-                if self._layout is None:
-                    return
-                dismissed, self._dismissed = self._dismissed, set()
-                cards, self._cards = self._cards & dismissed, self._cards - dismissed
-                if self._generation != await asyncio.to_thread(_generation):
-                    await self._reload(self._layout)
-                elif (changes := self._take_changes()) or cards:
-                    await self._load(lambda: rules.card_removals(cards) + balancing.changes(changes))
-            if count := len(self._unfollowed):
-                await asyncio.to_thread(translations.follow_changes, self._unfollowed[:count])
-                del self._unfollowed[:count]
-            if dismissed := dismissed - self._cards:
-                await asyncio.to_thread(
-                    translations.forget_portable_flows, [address for _, address in dismissed]
-                )
+            if self._layout is None:
+                return
+            if not await self._reload_if_touched(self._layout) and (changes := self._take_changes()):
+                await self._load(lambda: balancing.changes(changes))
+            unfollowed, self._unfollowed = self._unfollowed, []
+            if unfollowed:
+                await asyncio.to_thread(translations.follow_changes, unfollowed)
+            if self._dismissed:
+                await self._remove_dismissed()
 
     async def admit(self, card: Card) -> None:
         """Lets the card's tap send from the card's address."""
-        async with self._loading:
+        async with self._cards_lock:
             self._dismissed.discard(card)
             if card in self._cards:
                 return
             try:
                 await asyncio.to_thread(_add_card, card)
+                self._count_transaction()
             except FileNotFoundError:  # a firewall reload has taken the table
                 self._generation = None
                 self._is_unsettled.set()
             self._cards.add(card)
-            if self._generation is not None:
-                self._generation += 1
 
     def dismiss(self, card: Card) -> None:
         self._dismissed.add(card)
@@ -106,15 +97,39 @@ class Firewall:
         self._unfollowed += changes.values()
         return changes
 
+    async def _remove_dismissed(self) -> None:
+        async with self._cards_lock:
+            dismissed, self._dismissed = self._dismissed, set()
+            listed, self._cards = self._cards & dismissed, self._cards - dismissed
+            await self._load(lambda: rules.card_removals(listed))
+        addresses = [address for _, address in dismissed - self._cards]
+        await asyncio.to_thread(translations.forget_portable_flows, addresses)
+
+    async def _reload_if_touched(self, layout: Layout) -> bool:
+        """After anybody else's transaction, since loading ours again is cheaper than comparing."""
+        async with self._cards_lock:
+            is_touched = self._generation != await asyncio.to_thread(_generation)
+        if is_touched:
+            await self._reload(layout)
+        return is_touched
+
     async def _reload(self, layout: Layout) -> None:
-        self._cards |= (await asyncio.to_thread(our_taps)).keys()
-        self._take_changes()
-        everything = {owner: (NOTHING, share) for owner, share in self._shares.items()}
-        await self._load(lambda: rules.tables(layout, self._cards) + balancing.changes(everything))
+        async with self._cards_lock:
+            self._cards |= (await asyncio.to_thread(our_taps)).keys()
+            self._generation = await asyncio.to_thread(_generation)
+            self._take_changes()
+            everything = {owner: (NOTHING, share) for owner, share in self._shares.items()}
+            await self._load(lambda: rules.tables(layout, self._cards) + balancing.changes(everything))
 
     async def _load(self, write_script: Callable[[], str]) -> None:
-        known, self._generation = self._generation, None
-        script, before = await asyncio.to_thread(lambda: (write_script(), _generation()))
-        if script:
-            await run_tool("nft", "-f", "-", stdin=script.encode())
-        self._generation = before + 1 if script else known
+        try:
+            if script := await asyncio.to_thread(write_script):
+                await run_tool("nft", "-f", "-", stdin=script.encode())
+                self._count_transaction()
+        except BaseException:
+            self._generation = None
+            raise
+
+    def _count_transaction(self) -> None:
+        if self._generation is not None:
+            self._generation += 1

@@ -11,7 +11,7 @@ from ipaddress import IPv4Address, IPv4Network
 
 from swarm.overlay import names
 from swarm.overlay.names import Card
-from swarm.overlay.plan import Layout, mac_address
+from swarm.overlay.plan import Layout, Segment, mac_address
 
 INET = f"inet {names.NFT_TABLE}"
 BRIDGE = f"bridge {names.NFT_TABLE}"
@@ -107,23 +107,39 @@ table {BRIDGE} {{
 """
 
 
+def _segment_elements(segments: Iterable[Segment]) -> dict[str, set[str]]:
+    """By the name of their set."""
+    bridges = {f'"{names.bridge_name(segment.vni)}"': segment for segment in segments}
+    return {
+        "segment_subnets": {str(IPv4Network(each.subnet)) for each in bridges.values()},
+        "guest_sources": {f"{bridge} . {IPv4Network(each.subnet)}" for bridge, each in bridges.items()},
+        "gateways": {f"{bridge} . {IPv4Address(each.gateway)}" for bridge, each in bridges.items()},
+        "same_bridge": {f"{bridge} . {bridge}" for bridge in bridges},
+        "internal": {bridge for bridge, each in bridges.items() if each.internal},
+    }
+
+
+def _element_commands(verb: str, present: dict[str, set[str]], absent: dict[str, set[str]]) -> str:
+    listed = {name: ", ".join(elements - absent[name]) for name, elements in present.items()}
+    return "".join(f"{verb} element {INET} {name} {{ {each} }}\n" for name, each in listed.items() if each)
+
+
+def segment_changes(old: Iterable[Segment], new: Iterable[Segment]) -> str:
+    before, after = _segment_elements(old), _segment_elements(new)
+    return _element_commands("delete", before, after) + _element_commands("add", after, before)
+
+
 def _inet_table(layout: Layout) -> str:
-    bridges = {f'"{names.bridge_name(segment.vni)}"': segment for segment in layout.segments}
-    subnets = {bridge: IPv4Network(segment.subnet) for bridge, segment in bridges.items()}
-    gateways = [f"{bridge} . {IPv4Address(segment.gateway)}" for bridge, segment in bridges.items()]
-    guest_sources = [f"{bridge} . {subnet}" for bridge, subnet in subnets.items()]
     segment_addresses = IPv4Network(layout.segment_address_range)
     tunnel_addresses = [] if layout.tunnel is None else [str(IPv4Network(layout.tunnel.subnet))]
-    internal = [bridge for bridge, segment in bridges.items() if segment.internal]
-    interval = "flags interval;"
     return f"""
 table {INET} {{
-    {_set("tunnel_addresses", "ipv4_addr", tunnel_addresses, interval)}
-    {_set("segment_subnets", "ipv4_addr", map(str, [*subnets.values(), segment_addresses]), interval)}
-    {_set("guest_sources", "ifname . ipv4_addr", guest_sources, interval)}
-    {_set("gateways", "ifname . ipv4_addr", gateways)}
-    {_set("same_bridge", "ifname . ifname", (f"{bridge} . {bridge}" for bridge in bridges))}
-    {_set("internal", "ifname", internal)}
+    {_set("tunnel_addresses", "ipv4_addr", tunnel_addresses, "flags interval;")}
+    {_set("segment_subnets", "ipv4_addr", [str(segment_addresses)], "flags interval;")}
+    set guest_sources {{ type ifname . ipv4_addr; flags interval; }}
+    set gateways {{ type ifname . ipv4_addr; }}
+    set same_bridge {{ type ifname . ifname; }}
+    set internal {{ type ifname; }}
     set virtual_addresses {{ type ipv4_addr; }}
     set hairpins {{ type ipv4_addr . ipv4_addr; }}
     set host_ports {{ type inet_proto . inet_service; }}
@@ -154,7 +170,6 @@ table {INET} {{
         iifname . ip daddr @guest_sources accept
         ip daddr {segment_addresses} accept
         ip daddr @segment_subnets drop
-        iifname @internal drop
     }}
     chain raw_output {{
         type filter hook output priority raw;
@@ -168,7 +183,9 @@ table {INET} {{
         iifname != {_TUNNELS} udp dport {names.VXLAN_PORT} drop
         # Such a packet is not translated, and the host would answer it by resetting the connection.
         iifname {_BRIDGES} ct state invalid drop
-        iifname @internal ct state new meta l4proto != icmp ct status & dnat == 0 drop
+        iifname . ip daddr @gateways icmp type echo-request accept
+        # All that is translated on its way here is DNS.
+        iifname @internal ct state new ct status & dnat == 0 drop
     }}
     chain forward {{
         type filter hook forward priority filter;
@@ -188,6 +205,7 @@ table {INET} {{
         iifname . oifname @same_bridge accept
         ct state established,related accept
         ct state != new drop
+        iifname @internal drop
         ct status dnat accept
         ip daddr @segment_subnets drop
         oifname {_BRIDGES} drop
@@ -237,4 +255,4 @@ table {INET} {{
 def tables(layout: Layout, cards: Iterable[Card]) -> str:
     """Replaces both tables, with nothing to balance. Adding a table first makes deleting it safe."""
     removal = "".join(f"add table {table}\ndelete table {table}\n" for table in (BRIDGE, INET))
-    return removal + _bridge_table(layout, cards) + _inet_table(layout)
+    return removal + _bridge_table(layout, cards) + _inet_table(layout) + segment_changes((), layout.segments)

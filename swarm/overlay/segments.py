@@ -22,7 +22,7 @@ from swarm.overlay.kernel import (
 )
 from swarm.overlay.names import Card
 from swarm.overlay.plan import Layout, Segment, Share, mac_address
-from swarm.overlay.switch import AT_HOST, AT_TAP, Place, Switch
+from swarm.overlay.switch import AT_HOST, AT_TAP, Entries, Place, Switch
 
 _TUNSETIFF = 0x400454CA
 _TUNSETPERSIST = 0x400454CB
@@ -102,9 +102,8 @@ class Segments:
         if layout.tunnel is not None:
             # While the tunnel is down, its packets would take the default route, in the clear.
             routes.add(Route(str(IPv4Network(layout.tunnel.subnet))))
+        self._set_up(layout, [segment for segment in layout.segments if segment.vni not in kept])
         for segment in layout.segments:
-            if segment.vni not in kept:
-                self._switches[segment.vni] = self._switch(layout, segment)
             bridge = self._switches[segment.vni].bridge
             routes.add(Route(str(IPv4Network(segment.subnet)), bridge, layout.segment_address))
         self._kernel.set_routes(routes)
@@ -175,21 +174,25 @@ class Segments:
                 self.links.pop(name, None)
                 self._kernel.delete_link(index)
 
-    def _switch(self, layout: Layout, segment: Segment) -> Switch:
-        vni = segment.vni
-        has_past = link_index(names.bridge_name(vni)) or link_index(names.vxlan_name(vni))
-        bridge = self._bridge(segment, layout.segment_address)
-        vxlan = None if layout.tunnel is None else self._vxlan(vni, layout.tunnel.address, bridge)
-        taps = {}
-        for its_vni, address in our_taps():
-            if its_vni == vni and (tap := self._kernel.find_link(names.tap_name(vni, address))):
-                taps[address] = self._attach(tap, bridge, answer_arp=True)
-        switch = Switch(self._kernel, bridge, vxlan)
-        if has_past:
-            switch.read_kernel()
-        own = dict.fromkeys((segment.gateway, layout.segment_address), AT_HOST)
-        switch.mend(self._places.get(vni, {}) | _peer_places(layout) | own, taps)
-        return switch
+    def _set_up(self, layout: Layout, segments: list[Segment]) -> None:
+        found = our_links()
+        taps: dict[int, dict[str, int]] = {segment.vni: {} for segment in segments}
+        has_past = any(name(vni) in found for vni in taps for name in (names.bridge_name, names.vxlan_name))
+        switches = {}
+        for segment in segments:
+            bridge = self._bridge(segment, layout.segment_address)
+            vxlan = self._vxlan(segment.vni, layout.tunnel.address, bridge) if layout.tunnel else None
+            switches[segment.vni] = Switch(self._kernel, bridge, vxlan)
+        for vni, address in our_taps():
+            if vni in taps and (tap := self._kernel.find_link(names.tap_name(vni, address))):
+                taps[vni][address] = self._attach(tap, switches[vni].bridge, answer_arp=True)
+        entries = Entries(self._kernel) if has_past else None
+        for segment in segments:
+            vni, own = segment.vni, dict.fromkeys((segment.gateway, layout.segment_address), AT_HOST)
+            if entries:
+                switches[vni].recall(entries)
+            switches[vni].mend(self._places.get(vni, {}) | _peer_places(layout) | own, taps[vni])
+        self._switches |= switches
 
     def _bridge(self, segment: Segment, segment_address: str) -> int:
         name, mac = names.bridge_name(segment.vni), mac_address(segment.gateway)

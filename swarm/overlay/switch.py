@@ -1,6 +1,7 @@
 """One segment's forwarding tables, which say where each address is. Nothing is learned or flooded."""
 
 import socket
+from collections import defaultdict
 from collections.abc import Mapping
 
 from swarm.overlay.kernel import Kernel, unless_gone
@@ -18,6 +19,26 @@ AT_TAP: Place = "tap"
 AT_HOST: Place = "host"
 
 
+class Entries:
+    """What the kernel holds for all segments, by the index of a link. Reading it is slow."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.neighbours: dict[int, set[str]] = defaultdict(set)
+        self.bridge_ports: dict[int, dict[str, int]] = defaultdict(dict)
+        self.vxlan_targets: dict[int, dict[str, str]] = defaultdict(dict)
+        for entry in kernel.netlink.neigh("dump", family=socket.AF_INET):
+            if entry["state"] == _NUD_PERMANENT and entry.get("lladdr") == mac_address(entry.get("dst")):
+                self.neighbours[entry["ifindex"]].add(entry.get("dst"))
+        for entry in kernel.netlink.fdb("dump"):
+            address = address_of_mac(entry.get("lladdr"))
+            if address is None or entry.get("vlan"):
+                continue
+            if bridge := entry.get("master"):
+                self.bridge_ports[bridge][address] = entry["ifindex"]
+            else:
+                self.vxlan_targets[entry["ifindex"]][address] = entry.get("dst")
+
+
 class Switch:
     """Remembers what the kernel holds, so that a move is one or two netlink calls and no dump."""
 
@@ -32,18 +53,10 @@ class Switch:
         self._bridge_ports: dict[str, int] = {}
         self._vxlan_targets: dict[str, str] = {}
 
-    def read_kernel(self) -> None:
-        for entry in self._netlink.neigh("dump", family=socket.AF_INET, ifindex=self.bridge):
-            if entry["state"] == _NUD_PERMANENT and entry.get("lladdr") == mac_address(entry.get("dst")):
-                self._neighbours.add(entry.get("dst"))
-        for entry in self._netlink.fdb("dump"):
-            address = address_of_mac(entry.get("lladdr"))
-            if address is None or entry.get("vlan"):
-                continue
-            if entry.get("master") == self.bridge:
-                self._bridge_ports[address] = entry["ifindex"]
-            elif entry["ifindex"] == self._vxlan:
-                self._vxlan_targets[address] = entry.get("dst")
+    def recall(self, entries: Entries) -> None:
+        self._neighbours = entries.neighbours[self.bridge]
+        self._bridge_ports = entries.bridge_ports[self.bridge]
+        self._vxlan_targets = entries.vxlan_targets[self._vxlan] if self._vxlan else {}
 
     def mend(self, places: Mapping[str, Place], taps: Mapping[str, int]) -> None:
         self._places, self._taps = dict(places), dict(taps)

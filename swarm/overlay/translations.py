@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from swarm.errors import IgniteError
-from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Flow
+from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Direction, Flow
 from swarm.overlay.kernel import explained, host_addresses
 from swarm.overlay.plan import Change, Share
 from swarm.overlay.prompts import Prompter
@@ -155,22 +155,24 @@ def _udp_routes(share: Share) -> dict[int, tuple[int, tuple[str, ...]]]:
 
 def _redirect_datagrams(table: Conntrack, changes: Collection[Change]) -> None:
     """A UDP flow has no end, so it would stay with its backend for as long as the client kept sending."""
-    left: set[tuple[str, str]] = set()  # virtual addresses, each with a former backend
+    virtual: dict[str, set[str]] = {}  # the backends of those that may have lost some
     ports: dict[int, tuple[int, tuple[str, ...]]] = {}
     for old, new in changes:
-        kept = {(each.address, backend) for each in new.virtual_addresses for backend in each.backends}
-        left |= {
-            (each.address, backend) for each in old.virtual_addresses for backend in each.backends
-        } - kept
+        earlier = {each.address: set(each.backends) for each in old.virtual_addresses}
+        for each in new.virtual_addresses:
+            # To an agent that has just started, all are new.
+            if each.address not in earlier or earlier[each.address].difference(each.backends):
+                virtual[each.address] = set(each.backends)
         if (before := _udp_routes(old)) != (after := _udp_routes(new)):
             ports |= dict.fromkeys(before.keys() - ports.keys(), (0, ())) | after
-    if not left and not ports:
+    if not virtual and not ports:
         return
     own = host_addresses() if ports else set()
     for flow in table.flows_over(socket.IPPROTO_UDP):
         request, reply = flow.request, flow.reply
-        if (request.destination, reply.source) in left:
-            table.delete(flow)
+        if request.destination in virtual:
+            if reply.source not in virtual[request.destination]:
+                table.delete(flow)
         elif request.destination in own and request.destination_port in ports:
             # Also a flow that began before the port was published, and so has no translation.
             target, backends = ports[request.destination_port]
@@ -187,25 +189,27 @@ def follow_changes(changes: Collection[Change]) -> None:
         )
 
 
-def _renew_idle_connections(seconds_left: float) -> None:
-    with Conntrack() as table:
+def _renew_idle_connections(limit: int, prompted: set[Direction]) -> None:
+    """Replaces `prompted`. A guest that stays silent is taken for dead, and the other end is reset."""
+    with Conntrack() as table, Prompter() as prompter:
         idle = [
             flow
             for flow in table.flows_over(socket.IPPROTO_TCP)
-            if flow.tcp_state == ESTABLISHED and flow.is_translated and flow.seconds_left < seconds_left
+            if flow.tcp_state == ESTABLISHED and flow.is_translated and flow.seconds_left < limit * 3 / 4
         ]
-    if idle:
-        with Prompter() as prompter:
-            for flow in idle:
-                if prompter.bridge_to(flow.reply.source):
-                    prompter.prompt(flow.reply)
-                elif prompter.bridge_to(flow.request.source):
-                    prompter.prompt(flow.request)
+        _end(table, [flow for flow in idle if flow.request in prompted and flow.seconds_left < limit / 4])
+        prompted.clear()
+        for flow in idle:
+            # The host may have translations that are none of ours.
+            if ours := [each for each in (flow.reply, flow.request) if prompter.bridge_to(each.source)]:
+                prompter.prompt(ours[0])
+                prompted.add(flow.request)
 
 
 async def keep_idle_connections() -> None:
     """Has the guest of a connection speak before the host forgets the translation: by default in 5 days."""
     loop = asyncio.get_running_loop()
+    prompted: set[Direction] = set()
     last_round = -float(_LONGEST_BETWEEN_ROUNDS)
     while True:
         await asyncio.sleep(_LIMIT_CHECK_INTERVAL)
@@ -215,4 +219,6 @@ async def keep_idle_connections() -> None:
             continue
         if loop.time() - last_round >= min(limit / 8, _LONGEST_BETWEEN_ROUNDS):
             last_round = loop.time()
-            await _attempt("renew idle connections", functools.partial(_renew_idle_connections, limit / 2))
+            await _attempt(
+                "renew idle connections", functools.partial(_renew_idle_connections, limit, prompted)
+            )

@@ -25,6 +25,7 @@ def rig(tmp_path_factory):
         rig.serve("site", rig.web, publish=[8080], virtual=VIRTUAL)
         rig.serve("datagrams", rig.web, publish=[8080], protocol="udp")
         rig.serve("safe", rig.vault, publish=[8081])
+        rig.serve("direct", rig.vault, publish=[8082], mode="host")
         rig.apply()
         for node in rig.nodes:  # the rules must hold without the kernel's own filter
             node.run("sysctl", "-qw", "net.ipv4.conf.all.rp_filter=0")
@@ -186,6 +187,7 @@ def test_an_internal_network_works_within_and_takes_published_ports(rig):
     assert rig.keys.call(rig.vault.address).echoes()
     for node in rig.nodes:
         assert rig.outside.call(node.address, 8081).server == "vault"
+    assert rig.outside.call(rig.vault.node.address, 8082).seen_as == OUTSIDE
 
 
 def test_dns_is_closed_to_the_underlay_even_without_rules(rig):

@@ -163,6 +163,19 @@ def test_a_tap_waits_for_its_new_network_and_outlives_a_flush(rig, web):
     assert late.call(node.address, 8080).echoes()
 
 
+def test_networks_come_and_go_without_a_reload_of_the_rules(rig, web):
+    node = web.node
+    before = node.run("nft", "--handle", "list ruleset")
+    rig.internal.add(3)
+    guests = [rig.add_guest(f"guest{vni}", node, vni=vni) for vni in (2, 3)]
+    assert all(resolves(guest, guest.name) for guest in guests)
+    assert guests[0].call(OUTSIDE).echoes()
+    for guest in guests:
+        rig.remove(guest)
+    assert node.run("nft", "--handle", "list ruleset") == before
+    assert not {"ign-b2", "ign-x3"} & our_links(node).keys()
+
+
 def test_a_node_that_joins_or_leaves_loses_the_others_no_packet(rig, web):
     n1, n2 = rig.nodes
     far = rig.add_guest("far", n2)

@@ -8,8 +8,9 @@ import pytest
 
 from swarm.overlay.names import tap_name
 from tests.cluster.musl_lookup import build_musl_lookup
-from tests.cluster.namespaces import ECHO_PORT, wait_until
+from tests.cluster.namespaces import ECHO_PORT
 from tests.cluster.overlay_rig import running_rig
+from tests.harness.waiting import eventually
 
 BULK = os.urandom(100_000)
 VIRTUAL = "10.213.1.200"
@@ -112,6 +113,16 @@ def test_a_replica_out_of_rotation_keeps_its_connections_and_loses_its_datagrams
     assert {exchange(client)[0] for client in clients} == {"b"}
     assert conversation.echoes()
     assert rig.client.call(VIRTUAL).server == "b"
+
+
+def test_datagrams_follow_a_change_that_came_while_the_agent_was_away(rig):
+    serve(rig, rig.a)
+    client = datagrams(rig.client, VIRTUAL)
+    assert exchange(client)[0] == "a"
+    rig.client.node.kill_agent()
+    rig.client.node.start_agent()
+    serve(rig, rig.b)
+    assert exchange(client)[0] == "b"
 
 
 def test_datagrams_follow_the_publishing_and_withdrawal_of_a_port(rig):
@@ -262,11 +273,18 @@ def test_idle_connections_outlast_the_hosts_memory_of_them(tmp_path):
         (node,) = rig.nodes
         replica, client = rig.add_guest("a", node, is_replica=True), rig.add_guest("client", node)
         serve(rig, replica, publish=[8080])
-        node.run("sysctl", "-qw", "net.netfilter.nf_conntrack_tcp_timeout_established=7")
+        node.run("sysctl", "-qw", "net.netfilter.nf_conntrack_tcp_timeout_established=9")
         node.ask("keep_idle_connections")
         idle = [client.call(VIRTUAL), rig.outside.call(node.address, 8080), client.call("192.0.2.200")]
         rig.outside.serve_echo(7001)
         node.call("192.0.2.200", 7001)  # not translated, so it is left to expire
-        wait_until(lambda: "dport=7001" not in node.run("cat", "/proc/net/nf_conntrack"))
+        eventually(lambda: "dport=7001" not in node.run("cat", "/proc/net/nf_conntrack"))
         assert node.run("cat", "/proc/net/nf_conntrack").count("ESTABLISHED") == len(idle)
         assert all(conversation.echoes() for conversation in idle)
+
+        replica.pause()
+        rig.serve("web", virtual=VIRTUAL)
+        rig.apply()
+        for conversation in idle[:2]:
+            conversation.connection.settimeout(30)
+            assert_is_reset_while_waiting(conversation)

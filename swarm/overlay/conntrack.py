@@ -3,7 +3,8 @@
 import contextlib
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
@@ -17,6 +18,8 @@ _DESTINATION_NAT, _FILTER = 13, 25
 _BY_SOURCE, _BY_PROTOCOL = 1, 8
 _SEEN_REPLY, _ASSURED, _CONFIRMED = 2, 4, 8
 SYN_SENT, ESTABLISHED, _TIME_WAIT, _CLOSE = 1, 3, 7, 8
+
+_NEW_FLOWS_GROUP = 1
 
 _INSERT_ATTEMPTS = 5
 
@@ -52,6 +55,15 @@ class Flow(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_balanced(self) -> bool:
         return self.reply.source != self.request.destination
+
+    @property
+    def is_portable(self) -> bool:
+        """A call of a virtual address holds no address of this node's, so any node can translate it."""
+        return self.is_balanced and self.reply.destination in (self.request.source, self.request.destination)
+
+
+def conntrack_setting(name: str) -> int:
+    return int(Path(f"/proc/sys/net/netfilter/nf_conntrack_{name}").read_text())
 
 
 def _addresses(source: str, destination: str) -> bytes:
@@ -92,6 +104,11 @@ def _parse_flow(data: bytes) -> Flow:
     return Flow(protocol, request, reply, status, state, seconds_left)
 
 
+def _parse_flows(messages: Iterable[bytes]) -> Iterator[Flow]:
+    flows = map(_parse_flow, messages)
+    return (flow for flow in flows if flow.protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP))
+
+
 def _filter(direction: int, field: int, pattern: bytes) -> bytes:
     return nested(direction, pattern) + nested(_FILTER, attribute(direction, struct.pack("=I", field)))
 
@@ -113,6 +130,13 @@ class Conntrack(Netfilter):
     def flows_served_by(self, server: str) -> list[Flow]:
         wanted = _filter(_REPLY, _BY_SOURCE, _addresses(server, server))
         return [flow for flow in self._matching(wanted) if flow.reply.source == server]
+
+    def look_up(self, flow: Flow) -> Flow | None:
+        """As it is now."""
+        try:
+            return _parse_flow(self.ask(_GET, _tuple(_ORIGINAL, flow.protocol, flow.request))[0])
+        except FileNotFoundError:
+            return None
 
     def delete(self, flow: Flow) -> None:
         self._delete(flow.protocol, flow.request)
@@ -146,5 +170,17 @@ class Conntrack(Netfilter):
 
     def _matching(self, wanted: bytes) -> Iterator[Flow]:
         """Linux before 5.8 ignores the filter."""
-        flows = map(_parse_flow, self.dump(_GET, wanted))
-        return (flow for flow in flows if flow.protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP))
+        return _parse_flows(self.dump(_GET, wanted))
+
+
+class NewFlows(Netfilter):
+    """Hears of the flows that begin from now on."""
+
+    def __init__(self) -> None:
+        super().__init__(_NEW_FLOWS_GROUP)
+
+    def opened_by(self, clients: Collection[str]) -> list[Flow] | None:
+        """None if some may have been missed."""
+        if (news := self.announcements()) is None or not conntrack_setting("events"):
+            return None
+        return [flow for flow in _parse_flows(news) if flow.request.source in clients]

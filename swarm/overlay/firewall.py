@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Mapping
 
 from swarm.host.tools import run_tool
-from swarm.overlay import balancing, names, rules, translations
+from swarm.overlay import balancing, carrying, names, rules, translations
 from swarm.overlay.kernel import our_taps
 from swarm.overlay.names import Card
 from swarm.overlay.netfilter import Netfilter
@@ -103,7 +103,7 @@ class Firewall:
             listed, self._cards = self._cards & dismissed, self._cards - dismissed
             await self._load(lambda: rules.card_removals(listed))
         addresses = [address for _, address in dismissed - self._cards]
-        await asyncio.to_thread(translations.forget_portable_flows, addresses)
+        await asyncio.to_thread(carrying.forget_portable_flows, addresses)
 
     async def _reload_if_touched(self, layout: Layout) -> bool:
         """After anybody else's transaction, since loading ours again is cheaper than comparing."""

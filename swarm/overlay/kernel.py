@@ -6,6 +6,7 @@ import fcntl
 import os
 import socket
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -116,11 +117,6 @@ def our_links_that_are_up() -> dict[str, int]:
     return found
 
 
-def host_addresses() -> set[str]:
-    with IPRoute(groups=0) as netlink:
-        return {message.get("local") for message in netlink.addr("dump", family=socket.AF_INET)}
-
-
 class Kernel:
     """One netlink socket, which belongs to the thread that first uses it."""
 
@@ -157,12 +153,15 @@ class Kernel:
         with unless_gone():
             self.netlink.link("del", index=index)
 
-    def set_addresses(self, link: int, wanted: set[tuple[str, int]]) -> None:
+    def addresses(self) -> dict[int, set[tuple[str, int]]]:
+        """With their prefix lengths, by the index of their link."""
+        found = defaultdict(set)
+        for message in self.netlink.addr("dump", family=socket.AF_INET):
+            found[message["index"]].add((message.get("local"), message["prefixlen"]))
+        return found
+
+    def set_addresses(self, link: int, found: set[tuple[str, int]], wanted: set[tuple[str, int]]) -> None:
         """Link scope keeps the kernel from borrowing these as the source on other links."""
-        found = {
-            (message.get("local"), message["prefixlen"])
-            for message in self.netlink.addr("dump", family=socket.AF_INET, index=link)
-        }
         # Old ones first: deleting an address also deletes later ones of the same subnet.
         for address, length in found - wanted:
             with unless_gone():
@@ -195,3 +194,8 @@ class Kernel:
         else:
             target = {"oif": route.link, "prefsrc": route.source, "scope": _SCOPE_LINK}
         self.netlink.route(command, dst=route.destination, proto=names.ROUTE_PROTOCOL, **target)
+
+
+def host_addresses() -> set[str]:
+    with contextlib.closing(Kernel()) as kernel:
+        return {address for each in kernel.addresses().values() for address, _ in each}

@@ -3,6 +3,7 @@
 `nft` takes milliseconds to start, and pyroute2 a good part of one to decode each connection.
 """
 
+import errno
 import os
 import socket
 import struct
@@ -16,6 +17,7 @@ _ERROR, _DONE, _BATCH_BEGIN, _BATCH_END = 2, 3, 16, 17
 _NESTED = 0x8000
 _HEADERS_SIZE = 20  # netlink's and netfilter's
 _TIMEOUT = 30
+_MOST_ANNOUNCEMENTS = 1024
 
 _NFTABLES = 10
 _NEW_ELEMENT, _GET_GENERATION = _NFTABLES << 8 | 12, _NFTABLES << 8 | 16
@@ -47,9 +49,10 @@ def _message(kind: int, flags: int, family: int, body: bytes = b"", subsystem: i
 class Netfilter:
     """Its calls block."""
 
-    def __init__(self) -> None:
+    def __init__(self, groups: int = 0) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
         self._socket.settimeout(_TIMEOUT)
+        self._socket.bind((0, groups))
 
     def __enter__(self) -> Self:
         return self
@@ -63,6 +66,21 @@ class Netfilter:
 
     def dump(self, kind: int, body: bytes) -> Iterator[bytes]:
         return self._exchange(_message(kind, _DUMP, socket.AF_INET, body))
+
+    def announcements(self) -> list[bytes] | None:
+        """What its groups have been told so far. None if that was more than the socket holds."""
+        self._socket.setblocking(False)
+        heard: list[bytes] = []
+        while len(heard) < _MOST_ANNOUNCEMENTS:
+            try:
+                heard.append(self._socket.recv(1 << 16)[_HEADERS_SIZE:])
+            except BlockingIOError:
+                return heard
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                break
+        return None
 
     def generation(self) -> int:
         """The kernel's count of nftables transactions."""

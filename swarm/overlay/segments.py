@@ -175,12 +175,14 @@ class Segments:
                 self._kernel.delete_link(index)
 
     def _set_up(self, layout: Layout, segments: list[Segment]) -> None:
-        found = our_links()
+        found, addresses = our_links(), self._kernel.addresses()
         taps: dict[int, dict[str, int]] = {segment.vni: {} for segment in segments}
         has_past = any(name(vni) in found for vni in taps for name in (names.bridge_name, names.vxlan_name))
         switches = {}
         for segment in segments:
-            bridge = self._bridge(segment, layout.segment_address)
+            bridge = self._bridge(segment)
+            own_addresses = {(segment.gateway, 32), (layout.segment_address, 32)}
+            self._kernel.set_addresses(bridge, addresses[bridge], own_addresses)
             vxlan = self._vxlan(segment.vni, layout.tunnel.address, bridge) if layout.tunnel else None
             switches[segment.vni] = Switch(self._kernel, bridge, vxlan)
         for vni, address in our_taps():
@@ -194,7 +196,7 @@ class Segments:
             switches[vni].mend(self._places.get(vni, {}) | _peer_places(layout) | own, taps[vni])
         self._switches |= switches
 
-    def _bridge(self, segment: Segment, segment_address: str) -> int:
+    def _bridge(self, segment: Segment) -> int:
         name, mac = names.bridge_name(segment.vni), mac_address(segment.gateway)
         bridge = self._kernel.find_link(name)
         if bridge is not None and (bridge.kind, bridge.mac) != ("bridge", mac):
@@ -211,7 +213,6 @@ class Segments:
         # For published ports on 127.0.0.1. The firewall keeps guests from using loopback addresses.
         set_sysctl(f"ipv4/conf/{name}/route_localnet", 1)
         self._kernel.set_link(bridge.index, mtu=segment.mtu, state="up")
-        self._kernel.set_addresses(bridge.index, {(segment.gateway, 32), (segment_address, 32)})
         self.links[name] = bridge.index
         return bridge.index
 

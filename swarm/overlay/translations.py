@@ -7,21 +7,18 @@ import asyncio
 import functools
 import logging
 import socket
-from collections.abc import Callable, Collection, Coroutine, Iterable, Set
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Set
 
 from swarm.errors import IgniteError
-from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Direction, Flow
+from swarm.overlay.carrying import flows_to_carry as flows_to_carry
+from swarm.overlay.carrying import take_over as take_over
+from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Direction, Flow, conntrack_setting
 from swarm.overlay.kernel import explained, host_addresses
 from swarm.overlay.plan import Change, Share
 from swarm.overlay.prompts import Prompter
-from swarm.tasks import first_of
 
-# For more addresses than this, reading the whole table is quicker than having the kernel search it for each.
-_MOST_SEARCHES = 16
-_TIDY_INTERVAL = 1
-_IDLE_LIMIT = Path("/proc/sys/net/netfilter/nf_conntrack_tcp_timeout_established")
+# We read about this many flows in the time that the kernel takes to search its table once.
+_FLOWS_PER_SEARCH = 1000
 _LIMIT_CHECK_INTERVAL = 2
 _LONGEST_BETWEEN_ROUNDS = 3600
 log = logging.getLogger(__name__)
@@ -33,11 +30,6 @@ async def _attempt(purpose: str, work: Callable[[], None]) -> None:
             await asyncio.to_thread(work)
     except IgniteError as error:
         log.warning("%s", error)
-
-
-def _is_portable(flow: Flow) -> bool:
-    """A call of a virtual address holds no address of this node's, so any node can translate it."""
-    return flow.is_balanced and flow.reply.destination in (flow.request.source, flow.request.destination)
 
 
 def _end(table: Conntrack, flows: Iterable[Flow], dead: Set[str] = frozenset()) -> None:
@@ -56,59 +48,13 @@ def _end(table: Conntrack, flows: Iterable[Flow], dead: Set[str] = frozenset()) 
                         prompter.prompt(direction)
 
 
-def _portable_flows(table: Conntrack, addresses: Iterable[str]) -> list[Flow]:
-    return [flow for address in addresses for flow in table.flows_from(address) if _is_portable(flow)]
-
-
-def _open_portable_flows(addresses: Iterable[str]) -> list[Flow]:
-    """Deletes the closed ones. A busy client has thousands, which nobody should read during its pause."""
-    with Conntrack() as table:
-        flows = _portable_flows(table, addresses)
-        for flow in flows:
-            if flow.is_closed:
-                table.delete(flow)
-    return [flow for flow in flows if not flow.is_closed]
-
-
-async def flows_to_carry(addresses: Collection[str], until_paused: Coroutine[Any, Any, object]) -> list[Flow]:
-    """Those that a moving VM takes along, once it is paused and can open no more."""
-
-    async def keep_tidy() -> None:
-        while True:
-            await asyncio.to_thread(_open_portable_flows, addresses)
-            await asyncio.sleep(_TIDY_INTERVAL)
-
-    with explained("read the VM's connections"):
-        await first_of(until_paused, keep_tidy())
-        return await asyncio.to_thread(_open_portable_flows, addresses)
-
-
-async def take_over(flows: Iterable[Flow]) -> None:
-    """Harmless while the VM is still elsewhere. They are forgotten when its taps are removed."""
-
-    def insert() -> None:
-        with Conntrack() as table:
-            for flow in flows:
-                table.insert(flow)
-
-    with explained("take the VM's connections over"):
-        await asyncio.to_thread(insert)
-
-
-def forget_portable_flows(addresses: Iterable[str]) -> None:
-    """For VMs that have no copy on this node any more. Blocks."""
-    with Conntrack() as table:
-        for flow in _portable_flows(table, addresses):
-            table.delete(flow)
-
-
 async def end_translations(vni: int, address: str) -> None:
     """Ends what a VM that has moved cannot take along. Frames for it must already go to its new node."""
 
     def end() -> None:
         with Conntrack() as table:
             opened = [
-                flow for flow in table.flows_from(address) if flow.is_translated and not _is_portable(flow)
+                flow for flow in table.flows_from(address) if flow.is_translated and not flow.is_portable
             ]
             # In host mode the client's address is kept, so replies leave by whichever node the VM is on.
             served = [
@@ -137,7 +83,7 @@ def _addresses(share: Share) -> set[str]:
 
 
 def _end_flows_of(table: Conntrack, dead: Set[str]) -> None:
-    if len(dead) > _MOST_SEARCHES:
+    if conntrack_setting("count") < 2 * len(dead) * _FLOWS_PER_SEARCH:
         flows = [flow for flow in table.flows() if flow.request.source in dead or flow.reply.source in dead]
     else:
         flows = [flow for each in dead for flow in (*table.flows_from(each), *table.flows_served_by(each))]
@@ -214,7 +160,7 @@ async def keep_idle_connections() -> None:
     while True:
         await asyncio.sleep(_LIMIT_CHECK_INTERVAL)
         try:
-            limit = int(await asyncio.to_thread(_IDLE_LIMIT.read_text))
+            limit = conntrack_setting("tcp_timeout_established")
         except FileNotFoundError:  # no rule has been loaded yet
             continue
         if loop.time() - last_round >= min(limit / 8, _LONGEST_BETWEEN_ROUNDS):

@@ -128,7 +128,8 @@ class Mesh:
         control, private_key = self._control, _clamped(_decode_key(tunnel.private_key))
         disable_ipv6(link.name)
         self._kernel.set_link(link.index, mtu=tunnel.mtu, state="up")
-        self._kernel.set_addresses(link.index, {(tunnel.address, IPv4Network(tunnel.subnet).prefixlen)})
+        address = tunnel.address, IPv4Network(tunnel.subnet).prefixlen
+        self._kernel.set_addresses(link.index, self._kernel.addresses()[link.index], {address})
         try:
             self._listen(tunnel.port)
         except OSError as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 
 from swarm.errors import IgniteError
-from swarm.overlay import network, retirement, translations, underlay
+from swarm.overlay import carrying, network, retirement, translations, underlay
 from swarm.overlay.conntrack import Flow
 from swarm.overlay.network import Overlay
 from swarm.overlay.plan import NOTHING, Layout, Share
@@ -32,9 +32,18 @@ async def call(overlay, method, arguments):
             await call(overlay, "apply", arguments)
             return await tap
         case "portable_flows":
-            return await translations.flows_to_carry(*arguments, asyncio.sleep(0))
+            return await carrying.flows_to_carry(*arguments, asyncio.sleep(0))
+        case "begin_departure":
+            overlay.paused = asyncio.Event()
+            overlay.departure = asyncio.create_task(
+                carrying.flows_to_carry(*arguments, overlay.paused.wait())
+            )
+            return await asyncio.sleep(0.1)  # so that, as a rule, its survey is over
+        case "end_departure":
+            overlay.paused.set()
+            return await overlay.departure
         case "take_over":
-            return await translations.take_over(msgspec.convert(arguments[0], list[Flow]))
+            return await carrying.take_over(msgspec.convert(arguments[0], list[Flow]))
         case "end_translations":
             return await translations.end_translations(*arguments)
         case "keep_idle_connections":

@@ -16,7 +16,9 @@ BULK = os.urandom(100_000)
 VIRTUAL = "10.213.1.200"
 
 
-@pytest.fixture(scope="module", params=[1, 0], ids=["br_netfilter", "plain_bridges"])
+@pytest.fixture(
+    scope="module", params=[pytest.param(1, marks=pytest.mark.long), 0], ids=["br_netfilter", "plain_bridges"]
+)
 def shared_rig(request, tmp_path_factory):
     with running_rig(tmp_path_factory.mktemp("overlay"), nodes=3, mtu=1400) as rig:
         n1, n2, _ = rig.nodes
@@ -174,6 +176,24 @@ def test_calls_of_a_virtual_address_survive_moves_of_either_end(rig, mover):
         rig.move(getattr(rig, mover), node)
         assert all(conversation.echoes(BULK[:20000]) for conversation in conversations)
         assert exchange(flow) == first
+
+
+@pytest.mark.parametrize("others", [0, 2000], ids=["quiet", "flooded"])
+def test_a_move_carries_exactly_the_calls_that_are_open_at_its_pause(rig, others):
+    node, noise = rig.client.node, rig.outside.udp()
+    kept, closed = rig.client.call(VIRTUAL), rig.client.call(VIRTUAL)
+    node.ask("begin_departure", [rig.client.address])
+    for port in range(others):
+        noise.sendto(b"", (node.address, 20000 + port))
+    late, direct = rig.client.call(VIRTUAL), rig.client.call(rig.b.address)
+    closed.connection.shutdown(socket.SHUT_WR)
+    assert closed.connection.recv(1) == b""
+    assert kept.echoes()
+    carried = {
+        request[1] for protocol, request, *_ in node.ask("end_departure") if protocol == socket.IPPROTO_TCP
+    }
+    ports = [each.connection.getsockname()[1] for each in (kept, late, closed, direct)]
+    assert [port in carried for port in ports] == [True, True, False, False]
 
 
 def test_a_translation_carried_ahead_disturbs_nothing_if_the_move_is_called_off(rig):

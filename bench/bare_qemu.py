@@ -1,7 +1,7 @@
-"""The baseline for teleport: the same guest, moved by QEMU alone with its defaults, through the same tunnel.
+"""The same guest with no agent: booted cold, or moved by QEMU alone through the same tunnel.
 
-Its network is a hand-made VXLAN that learns, so QEMU's own announcement redirects the traffic. Its two
-copies share one disk file, so only memory moves.
+The moving one has QEMU's defaults. Its network is a hand-made VXLAN that learns, so QEMU's own announcement
+redirects the traffic. Its two copies share one disk file, so only memory moves.
 """
 
 import asyncio
@@ -9,14 +9,14 @@ import contextlib
 import ctypes
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from qemu.qmp import QMPClient
 
 from agent.config import Config
 from agent.guest import BootContract, Guest, Interface, ProcessSpec, create_disk, prepare_kernel
-from agent.qemu import Machine, MachineSpec, Nic, detect_vmm
+from agent.qemu import Machine, MachineSpec, Nic, detect_vmm, spare_nic
 from agent.qemu.descriptors import MONITOR_SOCKET
 from agent.qemu.process import set_niceness
 from bench.lab import Lab
@@ -42,6 +42,41 @@ def _inside(namespace: str) -> Iterator[None]:
             libc.setns(home.fileno(), _CLONE_NEWNET)
 
 
+def _rootfs(lab: Lab) -> Path:
+    size = lab.ask("n1", "images")[0]["size"]
+    blobs = (lab.directory / "n1/data/images/sha256").iterdir()
+    return next(blob for blob in blobs if blob.stat().st_size == size)
+
+
+async def _until_output(machine: Machine, command: Sequence[str]) -> None:
+    with contextlib.closing(await Guest.connect(machine.guest_socket, PATIENCE)) as guest:
+        await guest.boot(BootContract("bare", ProcessSpec(command), [Interface(_MAC, f"{ADDRESS}/24", _MTU)]))
+        async with asyncio.timeout(PATIENCE), contextlib.aclosing(guest.output(0, 0)) as output:
+            await anext(output)
+
+
+def cold_boot_ms(lab: Lab, command: Sequence[str]) -> float:
+    """From QEMU's start to the first output, with the devices of a VM that `ign run` makes."""
+    disk, cache, namespace = lab.directory / "cold.raw", Config().cache_dir, lab.nodes()["n1"].netns
+    nics = tuple(spare_nic("cold", card) for card in range(3))
+    spec = MachineSpec(1, 512, str(_rootfs(lab)), str(disk), nics)
+
+    async def boot() -> float:
+        kernel = await prepare_kernel(cache)
+        vmm = await detect_vmm(cache, kernel)
+        await create_disk(disk, 10240, cache)
+        began = time.monotonic()
+        with _inside(namespace):
+            machine = await Machine.launch(lab.directory / "cold", spec, vmm, kernel)
+        try:
+            await _until_output(machine, command)
+            return (time.monotonic() - began) * 1000
+        finally:
+            await machine.kill()
+
+    return asyncio.run(boot())
+
+
 class BareVm:
     def __init__(self, lab: Lab, memory_mib: int) -> None:
         self._lab = lab
@@ -49,11 +84,8 @@ class BareVm:
         self._tunnels = {
             node["name"]: node["tunnel_address"] for node in lab.ask("n1", "node", "inspect", *self._nodes)
         }
-        size = lab.ask("n1", "images")[0]["size"]
-        blobs = (lab.directory / "n1/data/images/sha256").iterdir()
-        rootfs = next(blob for blob in blobs if blob.stat().st_size == size)
         self._spec = MachineSpec(
-            1, memory_mib, str(rootfs), str(lab.directory / "bare.raw"), (Nic("bare-tap", _MAC),)
+            1, memory_mib, str(_rootfs(lab)), str(lab.directory / "bare.raw"), (Nic("bare-tap", _MAC),)
         )
         self._copies = itertools.count()
         self._wire()
@@ -88,11 +120,7 @@ class BareVm:
     async def boot(self, script: str) -> None:
         await create_disk(Path(self._spec.disk), 10240, Config().cache_dir)
         self._machine, self._directory = await self._launch("n1", incoming=False)
-        with contextlib.closing(await Guest.connect(self._machine.guest_socket, PATIENCE)) as guest:
-            interface = Interface(_MAC, f"{ADDRESS}/24", _MTU)
-            await guest.boot(BootContract("bare", ProcessSpec(("sh", "-c", script)), (interface,)))
-            async with asyncio.timeout(PATIENCE), contextlib.aclosing(guest.output(0, 0)) as output:
-                await anext(output)
+        await _until_output(self._machine, ("sh", "-c", script))
 
     async def move(self, node: str) -> float:
         """Milliseconds from `migrate` until the destination runs. Starting its QEMU is not counted."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bench import commits
 from bench.commits import Target
-from bench.docker import running_docker
+from bench.docker import docker_in_lab
 from bench.etcd import running_etcd
 from bench.failover import Swarm, lose_leader, start_replicas
 from bench.figures import Figure, medians, progress
@@ -61,12 +61,8 @@ def _docker_processes(node: Node) -> list[int]:
 
 
 def _try_docker() -> _Trial:
-    with running_lab(3, "--no-swarm") as lab:
-        nodes = lab.nodes()
-        for name in nodes:
-            lab.control("kill", name, "--agent-only")
-        with running_docker(nodes, lab.directory, lab.sample_image()) as docker:
-            return _trial(lab, docker, _docker_processes)
+    with docker_in_lab(3) as (lab, docker):
+        return _trial(lab, docker, _docker_processes)
 
 
 def measure() -> Iterator[Figure]:

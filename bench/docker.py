@@ -12,7 +12,7 @@ from typing import Any
 from bench import rest
 from bench.baselines import daemon, unpacked
 from bench.figures import progress
-from bench.lab import Node
+from bench.lab import Lab, Node, running_lab
 from bench.programs import Command, wait_for
 
 _PACKAGES = ("docker.io", "containerd", "runc", "tini", "libdevmapper1.02.1")
@@ -110,6 +110,11 @@ class DockerSwarm:
         nodes = rest.ask(self._first, rest.get("/nodes"))
         return all(node["Status"]["State"] == "ready" and "ManagerStatus" in node for node in nodes)
 
+    def has_no_containers(self) -> bool:
+        return not any(
+            rest.ask(socket, rest.get("/containers/json?all=1")) for socket in self.sockets.values()
+        )
+
     def leader(self) -> str:
         nodes = rest.ask(self._first, rest.get("/nodes"))
         return next(self._names[node["ID"]] for node in nodes if node["ManagerStatus"].get("Leader"))
@@ -130,7 +135,7 @@ class DockerSwarm:
 
 
 @contextlib.contextmanager
-def running_docker(nodes: Mapping[str, Node], directory: Path, image: Path) -> Iterator[DockerSwarm]:
+def _running_docker(nodes: Mapping[str, Node], directory: Path, image: Path) -> Iterator[DockerSwarm]:
     root = unpacked(*_PACKAGES)
     sockets = {}
     with contextlib.ExitStack() as daemons:
@@ -145,3 +150,14 @@ def running_docker(nodes: Mapping[str, Node], directory: Path, image: Path) -> I
         )
         progress(f"forming a swarm of Docker {versions[0]['Version']}")
         yield DockerSwarm(nodes, sockets, image)
+
+
+@contextlib.contextmanager
+def docker_in_lab(size: int) -> Iterator[tuple[Lab, DockerSwarm]]:
+    """In place of the lab's agents."""
+    with running_lab(size, "--no-swarm") as lab:
+        nodes = lab.nodes()
+        for name in nodes:
+            lab.control("kill", name, "--agent-only")
+        with _running_docker(nodes, lab.directory, lab.sample_image()) as docker:
+            yield lab, docker

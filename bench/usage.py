@@ -31,6 +31,12 @@ def resident_mib(*pids: int) -> float:
     return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
+def memory_mib(pid: int, *kinds: str) -> float:
+    """`kinds` are lines of smaps, such as Pss."""
+    lines = map(str.split, Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines())
+    return sum(int(words[1]) for words in lines if words[0].rstrip(":") in kinds) / 1024
+
+
 def cpu_seconds(*pids: int) -> float:
     """In user and kernel mode, with that of the programs that they have run."""
     stats = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids)

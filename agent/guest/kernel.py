@@ -5,6 +5,7 @@ import hashlib
 import os
 import re
 import struct
+import sys
 from pathlib import Path
 
 import msgspec
@@ -16,6 +17,7 @@ from swarm.errors import HostError
 from swarm.host.files import write_atomically
 
 PACKAGE_ROOT = Path("/var/lib/ignite-kernel")
+_BUNDLED_ROOT = Path(sys.prefix, "kernel")  # where scripts/package puts one
 _HOST_ROOT = Path("/")
 _KEPT_KERNELS = 8
 _REMEDY = "run `ignited --fetch-kernel` as root, or name a kernel in the configuration"
@@ -83,7 +85,7 @@ def _choose_kernel(image: Path | None, modules: Path | None) -> KernelFiles:
     if modules is not None:
         raise HostError(f"the modules in {modules} are configured without a kernel; name their kernel too")
     problems = []
-    for root in (PACKAGE_ROOT, _HOST_ROOT):
+    for root in (*filter(Path.is_dir, [_BUNDLED_ROOT]), PACKAGE_ROOT, _HOST_ROOT):
         try:
             return find_kernel(root)
         except HostError as error:
@@ -107,7 +109,7 @@ def _store(files: KernelFiles, kernels: Path) -> GuestKernel:
 
 
 async def prepare_kernel(cache: Path, image: Path | None = None, modules: Path | None = None) -> GuestKernel:
-    """The configured kernel, else the fetched one, else the host's. `modules` is a /lib/modules/RELEASE."""
+    """The configured kernel, else the bundled, fetched or host's one. `modules` is a /lib/modules/RELEASE."""
     files = await asyncio.to_thread(_choose_kernel, image, modules)
     async with locked(cache / "kernels"):
         return await asyncio.to_thread(_store, files, cache / "kernels")

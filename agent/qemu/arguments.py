@@ -78,6 +78,8 @@ def _cpu(cpu: Cpu | None, vmm: Vmm) -> str:
 def _kernel(vmm: Vmm, image: int, initramfs: int) -> list[str]:
     # A panic reboots at once, by triple fault, which -no-reboot turns into QEMU's exit.
     arguments = "console=ttyS0 quiet panic=-1 reboot=t cryptomgr.notests"
+    # No guest loads a policy for the other security modules, or watches its pressure. Both slow every start.
+    arguments += " lsm=landlock,yama psi=0"
     if vmm.accelerator == "tcg":
         # Emulated timers are too uneven to measure the TSC against: boots hang, or the TSC is given up.
         arguments += f" tsc_early_khz={vmm.tsc_khz} tsc=reliable no_timer_check"

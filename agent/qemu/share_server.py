@@ -7,21 +7,18 @@ is mounted as `shared`, read-only if asked.
 
 import ctypes
 import os
-import re
 import resource
 import stat
 import struct
 import sys
 from pathlib import Path
 
-_CLONE_NEWNS = 0x20000
+_CLONE_NEWNS, _CLONE_NEWUSER = 0x20000, 0x10000000
 _MS_REC, _MS_SLAVE = 0x4000, 0x80000
 _SYS_OPEN_TREE, _SYS_MOVE_MOUNT, _SYS_MOUNT_SETATTR = 428, 429, 442
 _AT_FDCWD, _AT_RECURSIVE, _OPEN_TREE_CLONE, _MOVE_MOUNT_F_EMPTY_PATH = -100, 0x8000, 1, 4
 _READ_ONLY = struct.pack("4Q", 1, 0, 0, 0)
-# Those that virtiofsd keeps, by number. It refuses to start if it is to keep one that it was not given.
-_CAPABILITIES = {"chown": 0, "dac_override": 1, "fowner": 3, "fsetid": 4, "setgid": 6, "setuid": 7}
-_WITHHELD = ("mknod", "setfcap")
+_ID_LIMIT = 1 << 31
 _STAGE = Path("/run")  # any directory that every host has
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -47,22 +44,46 @@ def _arrange(shared: Path, read_only: bool) -> None:
     _checked(_libc.syscall(_SYS_MOUNT_SETATTR, _AT_FDCWD, bytes(_STAGE), depth, _READ_ONLY, size))
 
 
-def _unwanted_capabilities() -> list[str]:
-    (held,) = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
-    return [*_WITHHELD, *(name for name, bit in _CAPABILITIES.items() if not int(held, 16) >> bit & 1)]
+def _id_map(own: int) -> str:
+    ranges = ((0, own, 1), (1, 1, own - 1), (own + 1, own + 1, _ID_LIMIT - own - 1))
+    return "".join(f"{inside} {outside} {count}\n" for inside, outside, count in ranges if count > 0)
+
+
+def _pose_as_root() -> None:
+    """virtiofsd insists on root's capabilities. In this user namespace they do not reach root's own files."""
+    maps = {"uid_map": _id_map(os.geteuid()), "gid_map": _id_map(os.getegid())}
+    entered, tell = os.pipe()
+    if not (mapper := os.fork()):  # only a process outside the namespace may map other users
+        os.close(tell)
+        os.read(entered, 1)
+        for name, content in maps.items():
+            Path(f"/proc/{os.getppid()}/{name}").write_text(content)
+        os._exit(0)
+    _checked(_libc.unshare(_CLONE_NEWUSER))
+    os.close(tell)
+    if os.waitpid(mapper, 0)[1]:
+        sys.exit(1)  # it has said why
 
 
 def main() -> None:
     program, listener, shared, mode = sys.argv[1:]
     try:
         _arrange(Path(shared), mode == "ro")
+        if os.geteuid():
+            _pose_as_root()
     except OSError as error:
         sys.exit(f"cannot share {shared}: {error.strerror}")
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Both the virtiofsd written in C and its successor in Rust take this spelling.
-    options = (f"source={_STAGE}", "modcaps=" + ":".join(f"-{name}" for name in _unwanted_capabilities()))
-    words = [f"--fd={listener}", "--rlimit-nofile=0", *(word for each in options for word in ("-o", each))]
+    words = [
+        f"--fd={listener}",
+        "--rlimit-nofile=0",
+        "-o",
+        f"source={_STAGE}",
+        "-o",
+        "modcaps=-mknod:-setfcap",
+    ]
     os.execve(program, [program, *words], {})
 
 

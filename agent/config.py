@@ -47,6 +47,22 @@ class SwarmConfig(_Section, frozen=True, kw_only=True):
     node_timeout: Annotated[float, msgspec.Meta(ge=3, le=3600)] = 4.0
 
 
+class MetricsConfig(_Section, frozen=True, kw_only=True):
+    listen: str = ""  # ADDRESS:PORT
+
+    @property
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.rpartition(":")
+        try:
+            if 0 < int(port) < 1 << 16:
+                return str(IPv4Address(host)), int(port)
+        except ValueError:
+            pass
+        raise InvalidInput(
+            f"metrics.listen = {self.listen[:80]!r} is not ADDRESS:PORT, such as 127.0.0.1:9477"
+        )
+
+
 class RegistryConfig(_Section, frozen=True, kw_only=True):
     ca_file: Path | None = None
     plain_http: bool = False
@@ -61,6 +77,7 @@ class Config(_Section, frozen=True, kw_only=True):
     network: NetworkConfig = NetworkConfig()
     vm: VmConfig = VmConfig()
     swarm: SwarmConfig = SwarmConfig()
+    metrics: MetricsConfig = MetricsConfig()
     registries: dict[str, RegistryConfig] = {}
 
     def __hash__(self) -> int:
@@ -100,6 +117,8 @@ def _check(config: Config) -> None:
             raise InvalidInput(
                 f"network.resolvers holds {resolver!r}, which is not an IPv4 address"
             ) from None
+    if config.metrics.listen:
+        _ = config.metrics.address
     for registry in config.registries:
         try:
             normalize_registry(registry)

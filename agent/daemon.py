@@ -15,11 +15,12 @@ from aiohttp import web
 from agent.api.events import EventRoutes
 from agent.api.files import FileRoutes, UnlockRoutes
 from agent.api.inside import routes_into_vms
+from agent.api.monitoring import MonitoringRoutes
 from agent.api.moves import MoveRoutes
 from agent.api.networks import NetworkRoutes
 from agent.api.nodes import NodeRoutes
 from agent.api.routing import Route
-from agent.api.server import check_socket_is_free, serving
+from agent.api.server import check_socket_is_free, serving, serving_monitors
 from agent.api.services import ServiceRoutes
 from agent.api.stacks import StackRoutes
 from agent.api.swarm import SwarmRoutes
@@ -35,12 +36,14 @@ from agent.membership.introductions import seek_introductions
 from agent.membership.ports import Ports
 from agent.membership.seat import Seat
 from agent.membership.upkeep import Upkeep
+from agent.metrics.exporter import Exporter
 from agent.peers.client import Peers
 from agent.peers.everyone import Everyone
 from agent.peers.framing import FRAMING
 from agent.peers.listener import Conversations
 from agent.peers.owners import Owners
 from agent.peers.server import PeerServer
+from agent.systemd import notify_started
 from agent.vault import Vault
 from agent.vms.host import open_host
 from agent.vms.moves import Moves
@@ -105,12 +108,16 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         *EventRoutes(store).routes(),
         *routes_into_vms(store, owners),
     ]
+    exporter = Exporter(store, overlay, supervisor.processes)
+    monitoring = MonitoringRoutes(store, dataplane, exporter).routes()
 
     for part in (overlay, store, supervisor, moves, calls, arrivals, ports):
         cleanup.push_async_callback(part.close)
     await seat.start()
     await supervisor.adopt_all()
-    await cleanup.enter_async_context(serving(config.socket, routes))
+    if config.metrics.listen:
+        await cleanup.enter_async_context(serving_monitors(*config.metrics.address, monitoring))
+    await cleanup.enter_async_context(serving(config.socket, routes, monitoring))
     log.info(
         "%s is serving %s: QEMU %s with %s",
         config.name,
@@ -118,6 +125,8 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         host.vmm.version,
         host.vmm.accelerator,
     )
+    # Not once it is ready: that takes a quorum, which nodes that boot one by one would wait for in vain.
+    notify_started()
     await first_of(
         store.keep_synced(),
         dataplane.run(),
@@ -127,6 +136,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         moves.run(),
         images.run(),
         vault.run(),
+        exporter.tally.run(),
         Upkeep(seat, host.platform).run(),
     )
 

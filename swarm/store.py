@@ -40,6 +40,7 @@ class Store:
         self._changed = Beacon()
         self.node_id = ""
         self.agent_answers: Callable[[str], Awaitable[bool]] = _assume_so
+        self.on_commit: Callable[[float], None] = lambda _seconds: None
         self._has_caught_up = False
         self.closed_to_writes = ""
         self.out_of_order = ""  # why this node takes no part in Raft
@@ -124,8 +125,11 @@ class Store:
             raise Unavailable(self.closed_to_writes)
         check_all_can_apply(self.state, command)
         entry = Entry(request_id or os.urandom(16), time.time(), self.state.version, command, reason)
+        now = asyncio.get_running_loop().time
+        began = now()
         async with self._explained(UNCERTAIN):
             outcome = await self.raft.propose(encode_entry(entry))
+        self.on_commit(now() - began)
         raise_if_refused(outcome)
 
     async def insist(self, command: AnyCommand) -> None:

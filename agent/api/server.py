@@ -6,13 +6,14 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from agent.api.exchange import problem, reply
+from agent.api.openapi import with_description
 from agent.api.routing import Route
 from swarm.api import PREFIX, Problem
 from swarm.errors import HostError, IgniteError
@@ -66,20 +67,44 @@ def _bind(path: Path) -> socket.socket:
     return listener
 
 
-@contextlib.asynccontextmanager
-async def serving(path: Path, routes: Iterable[Route | web.RouteDef]) -> AsyncIterator[None]:
+def _application(routes: Iterable[tuple[str, Route]]) -> web.AppRunner:
     app = web.Application(middlewares=[_errors_as_json], client_max_size=MAX_JSON_BYTES)
     app.add_routes(
         web.route(
-            route.method, PREFIX + route.path, route.serve if isinstance(route, Route) else route.handler
+            route.method, prefix + route.path, route.serve if isinstance(route, Route) else route.handler
         )
-        for route in routes
+        for prefix, route in routes
     )
-    runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
+    return web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
+
+
+@contextlib.asynccontextmanager
+async def serving(path: Path, routes: Sequence[Route], monitoring: Sequence[Route]) -> AsyncIterator[None]:
+    """The `monitoring` routes are also where scrapers look by default: outside the API's prefix."""
+    described = with_description([*(route for route in routes if isinstance(route, Route)), *monitoring])
+    described += [route for route in routes if not isinstance(route, Route)]
+    runner = _application([*((PREFIX, route) for route in described), *(("", route) for route in monitoring)])
     await runner.setup()
     try:
         await web.SockSite(runner, _bind(path), backlog=1024).start()
         yield
     finally:
         path.unlink(missing_ok=True)  # noqa: ASYNC240
+        await runner.cleanup()
+
+
+@contextlib.asynccontextmanager
+async def serving_monitors(host: str, port: int, routes: Sequence[Route]) -> AsyncIterator[None]:
+    runner = _application(("", route) for route in routes)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            raise HostError(
+                f"cannot serve metrics on {host}:{port} ({os.strerror(error.errno or 0)}); "
+                "change `listen` under [metrics]"
+            ) from None
+        yield
+    finally:
         await runner.cleanup()

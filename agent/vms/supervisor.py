@@ -14,6 +14,7 @@ from agent.vms.resources import Intent, read_intents, set_aside_unknown
 from agent.vms.transit import ArrivingVm
 from swarm.commands.moves import AbortMove, FinishMove
 from swarm.errors import IgniteError, Unavailable
+from swarm.host.processes import Process
 from swarm.overlay.translations import end_translations
 from swarm.platforms import platform_for_new_vm
 from swarm.records import Platform, Vm
@@ -71,6 +72,11 @@ class Supervisor:
         if not await store.until_or_timeout(lambda: vm_id in self._lives, FIND_TIMEOUT):
             raise Unavailable(f"node {store.state.node_name(store.node_id)} does not hold that VM; try again")
         return self._copies[vm_id]
+
+    def processes(self) -> dict[str, Process]:
+        """QEMU's, by the VM's id."""
+        machines = ((local.id, local.resources.machine) for local in self._copies.values())
+        return {vm_id: machine.process for vm_id, machine in machines if machine}
 
     async def await_removal(self, vm_id: str) -> None:
         if not await self._store.until_or_timeout(lambda: vm_id not in self._copies, REMOVAL_TIMEOUT):

@@ -28,6 +28,10 @@ class Check(msgspec.Struct, frozen=True):
     remedy: str = ""
 
 
+class Verdict(msgspec.Struct, frozen=True):
+    status: str
+
+
 class Info(msgspec.Struct, frozen=True):
     version: str
     node_id: str

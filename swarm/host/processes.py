@@ -10,6 +10,7 @@ import signal
 import subprocess
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -24,11 +25,21 @@ def boot_id() -> str:
     return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
 
 
-def _start_time(pid: int) -> int | None:
+def _status(pid: int) -> list[bytes] | None:
+    """The fields of its `stat` that follow the name."""
     try:
-        return int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[19])
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except (FileNotFoundError, ProcessLookupError):
         return None
+
+
+def _start_time(pid: int) -> int | None:
+    return int(fields[19]) if (fields := _status(pid)) else None
+
+
+class Usage(NamedTuple):
+    cpu_seconds: float
+    resident_bytes: int
 
 
 def _set_thread_user(user_id: int) -> None:
@@ -71,6 +82,13 @@ class Process(msgspec.Struct, frozen=True):
             poller = select.poll()
             poller.register(handle, select.POLLIN)
             return not poller.poll(0)
+
+    def usage(self) -> Usage | None:
+        fields = _status(self.pid)
+        if fields is None or int(fields[19]) != self.start_time:
+            return None
+        ticks = int(fields[11]) + int(fields[12])
+        return Usage(ticks / os.sysconf("SC_CLK_TCK"), int(fields[21]) * os.sysconf("SC_PAGE_SIZE"))
 
     def with_its_rights(self, action: Callable[[], object]) -> None:
         """If `action` is refused, repeats it as the process's user. CAP_SETUID thus does for CAP_KILL.

@@ -77,6 +77,11 @@ class Overlay:
         self._note(self._retirement.extend(self._shares, shares))
         await self._catch_up("set up the network")
 
+    async def handshakes(self) -> dict[str, int]:
+        """By the peer's public key, when the last one was."""
+        with explained("read the tunnel's state"):
+            return await self._mesh.handshakes()
+
     async def settle(self) -> None:
         """On return, new connections and all datagrams go where the shares say."""
         with explained("change the rules"):

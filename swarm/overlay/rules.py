@@ -12,6 +12,7 @@ from ipaddress import IPv4Address, IPv4Network
 from swarm.overlay import names
 from swarm.overlay.names import Card
 from swarm.overlay.plan import Layout, Segment, mac_address
+from swarm.overlay.traffic import counting_rules
 
 INET = f"inet {names.NFT_TABLE}"
 BRIDGE = f"bridge {names.NFT_TABLE}"
@@ -146,6 +147,7 @@ table {INET} {{
     map services {{ type ipv4_addr : verdict; }}
     map ports {{ type inet_proto . inet_service : verdict; }}
     map targets {{ type inet_proto . inet_service : inet_service; }}
+    {counting_rules()}
 
     chain raw_prerouting {{
         type filter hook prerouting priority raw;

@@ -95,6 +95,12 @@ class Mesh:
         else:
             self._watch(await self._worker.run(self._set_peers, new.peers))
 
+    async def handshakes(self) -> dict[str, int]:
+        if self.implementation is None:
+            return {}
+        device = await self._worker.run(lambda: self._control.read())
+        return {key: peer.last_handshake for key, peer in device.peers.items()}
+
     def trim_log(self) -> None:
         self._userspace.trim_log()
 
@@ -203,7 +209,7 @@ class Mesh:
     def _retry_handshakes(self, keys: set[str], retry_silent: bool) -> set[str]:
         control, waiting = self._control, set()
         for key, state in control.read().peers.items():
-            if key in keys and key in self._peers and not state.has_shaken_hands:
+            if key in keys and key in self._peers and not state.last_handshake:
                 waiting.add(key)
                 if state.received_bytes or retry_silent:
                     control.remove_peer(key)

@@ -26,7 +26,7 @@ class PeerState(msgspec.Struct):
     endpoint: str | None = None  # address:port
     allowed_ips: list[str] = []
     keepalive: int = 0
-    has_shaken_hands: bool = False
+    last_handshake: int = 0  # in seconds since the epoch; 0 is never
     received_bytes: int = 0
 
     def matches(self, peer: Peer) -> bool:
@@ -71,7 +71,7 @@ def parse_kernel_state(messages: Iterable[Any]) -> DeviceState:
             if endpoint := part.get_attr("WGPEER_A_ENDPOINT"):
                 peer.endpoint = f"{endpoint['addr']}:{endpoint['port']}"
             if handshake := part.get_attr("WGPEER_A_LAST_HANDSHAKE_TIME"):
-                peer.has_shaken_hands = handshake["tv_sec"] != 0
+                peer.last_handshake = handshake["tv_sec"]
             peer.keepalive = part.get_attr("WGPEER_A_PERSISTENT_KEEPALIVE_INTERVAL", peer.keepalive)
             peer.received_bytes = part.get_attr("WGPEER_A_RX_BYTES", peer.received_bytes)
             peer.allowed_ips += [allowed["addr"] for allowed in part.get_attr("WGPEER_A_ALLOWEDIPS", ())]
@@ -140,7 +140,7 @@ def parse_userspace_state(lines: Iterable[str]) -> DeviceState:
             case ["persistent_keepalive_interval", seconds]:
                 peer.keepalive = int(seconds)
             case ["last_handshake_time_sec", seconds]:
-                peer.has_shaken_hands = seconds != "0"
+                peer.last_handshake = int(seconds)
             case ["rx_bytes", count]:
                 peer.received_bytes = int(count)
     return device

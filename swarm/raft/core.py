@@ -106,6 +106,9 @@ class Core:
             reachable=self._reachable,
         )
 
+    def lags(self) -> dict[str, int]:
+        return self._leader.lags() if self._leader else {}
+
     def change_members(self, wanted: Membership, done: Done) -> int:
         if self._leader is None:
             raise Conflict("this node is not the leader; only the leader changes the members")

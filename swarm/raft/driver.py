@@ -87,6 +87,10 @@ class Raft:
     def status(self) -> Status:
         return self._status
 
+    def lags(self) -> dict[str, int]:
+        """On the leader, how many of its entries each other member is not known to have."""
+        return self._core.lags()
+
     async def connect(self, tunnel: TunnelAddress, port: int) -> None:
         """Starts to listen and dial; all members use the same port. Call again if the tunnel is remade."""
         self._check_running()

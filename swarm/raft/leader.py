@@ -231,6 +231,9 @@ class Leader:
         patience = context.tuning.election_max if peer in self._voters else context.tuning.learner_patience
         return peer in context.linked and context.clock.now - self._feeds[peer].answered_at < patience
 
+    def lags(self) -> dict[str, int]:
+        return {peer: max(0, self._context.log.durable - feed.durable) for peer, feed in self._feeds.items()}
+
     def _is_caught_up(self, peer: str) -> bool:
         """Under load nobody is ever level, so it is enough to hold what was committed a moment ago."""
         feed = self._feeds[peer]

@@ -25,6 +25,7 @@ from swarm.api.cluster import (
     SwarmUpdateRequest,
     SwarmView,
 )
+from swarm.checks import check_from_error
 from swarm.commands.cluster import RotateToken, SetAutoRebalance
 from swarm.errors import Conflict, Unavailable
 from swarm.join.token import SECRET_BYTES, Token
@@ -82,8 +83,7 @@ class SwarmRoutes:
             await self._store.refresh()
             state = Check("state", "ok", "up to date")
         except Unavailable as error:
-            detail, _, remedy = str(error).partition("; ")
-            state = Check("state", "failed", detail, remedy)
+            state = check_from_error("state", "failed", error)
         return [state, *await self._examine()]
 
     async def _inspect(self, request: web.Request) -> SwarmView:

@@ -42,7 +42,8 @@ class CreateReplica(Command, frozen=True, kw_only=True):
         if service.unconfirmed_end not in (0, self.outwaited):
             raise Conflict(f"the last {name} may still be running")
         spec = self._spec(state, service, name)
-        volumes = volumes_for(state, spec, now)
+        # One that is made here, as for each slot, is the stack's, and `down -v` takes it.
+        volumes = [replace(volume, stack=service.stack) for volume in volumes_for(state, spec, now)]
         attachments = take_addresses(state, spec.networks)
         replica = Replica(
             service_id=service.id,

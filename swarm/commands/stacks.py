@@ -15,6 +15,7 @@ from swarm.errors import Conflict, IgniteError, error_from_code
 from swarm.records import Definition, FileKind, Service
 from swarm.specs import Port
 from swarm.state import State
+from swarm.templates import placeholders
 from swarm.validation import check_name, parse_subnet
 
 FILE_KINDS: tuple[FileKind, ...] = ("secret", "config")
@@ -63,6 +64,7 @@ class DeployStack(Command, frozen=True, kw_only=True):
     kept_files: tuple[tuple[FileKind, str], ...] = ()  # all that the stack lists
     services: tuple[CreateService, ...] = ()
     prune: bool = False
+    spared: tuple[str, ...] = ()  # services that `prune` leaves
 
     def apply(self, state: State, now: float) -> None:
         check_name("stack", self.stack)
@@ -77,10 +79,11 @@ class DeployStack(Command, frozen=True, kw_only=True):
                 file.apply(state, now)
                 files = state.files(file.kind)
                 files[file.name] = replace(files[file.name], stack=self.stack)
-            listed = {service.name for service in self.services}
+            listed = {*self.spared, *(service.name for service in self.services)}
             for service in self._own_services(state) if self.prune else ():
                 if service.name not in listed:
                     state.drop_service(service.id)
+            self._free_shared_volumes(state)
             self._provide_services(state, now)
             _remove_unused(state, self.stack, self._still_needed(state), now)
 
@@ -115,6 +118,28 @@ class DeployStack(Command, frozen=True, kw_only=True):
         wanted.apply(state, now)
         if is_new and (volume := state.volume_named(wanted.name)):
             state.put_volume(replace(volume, stack=self.stack))
+
+    def _free_shared_volumes(self, state: State) -> None:
+        """A job that runs again needs its volume, which a service that waits for the job would never let go.
+
+        So that service is made anew. The services are listed in the order in which they start.
+        """
+        present = {service.name: service for service in self._own_services(state)}
+        claimed: set[str] = set()
+        for wanted in self.services:
+            volumes = {
+                mount.source
+                for mount in wanted.spec.mounts
+                if mount.type == "volume" and not placeholders(mount.source)
+            }
+            existing = present.get(wanted.name)
+            if existing and not claimed.isdisjoint(volumes):
+                state.drop_service(existing.id)
+            elif existing and volumes:
+                with concerning("service", wanted.name):
+                    if pin_spec(state, wanted.spec) == existing.spec and wanted.replicas <= existing.replicas:
+                        continue
+            claimed |= volumes
 
     def _provide_services(self, state: State, now: float) -> None:
         """One that is refused gets a second try, since a later one may give up the port that it wants."""
@@ -152,11 +177,12 @@ class RemoveStack(Command, frozen=True, kw_only=True):
 
     stack: str
     volumes: bool = False
+    spared: tuple[str, ...] = ()  # services that stay
 
     def apply(self, state: State, now: float) -> None:
         check_name("stack", self.stack)
         for service in list(state.services.values()):
-            if service.stack == self.stack:
+            if service.stack == self.stack and service.name not in self.spared:
                 state.drop_service(service.id)
         _remove_unused(state, self.stack, set(), now)
         for volume in list(state.volumes.values()):

@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from swarm.commands.files import CreateFile
 from swarm.commands.networks import CreateNetwork
@@ -130,3 +131,29 @@ def test_an_images_defaults_count_only_where_the_user_says_nothing():
     }
     with pytest.raises(InvalidInput, match=r"label ignite\.vm\.memory is '1g'"):
         sizing(given, {"ignite.vm.memory": "1g"})
+
+
+def test_pruning_and_removal_leave_the_services_that_are_spared():
+    world = World()
+    world.do(stack(service("a"), service("b"), service("c")))
+    world.do(stack(service("a"), prune=True, spared=("b",)))
+    assert set(world.state.services) == {"a", "b"}
+    world.do(RemoveStack(stack="shop", spared=("b",)))
+    assert set(world.state.services) == {"b"}
+    assert "net" in world.state.networks
+
+
+def test_a_service_gives_way_to_the_job_whose_volume_it_shares():
+    def sharing(app_id, **job_changes):
+        data = (Mount(type="volume", source="data", target="/data"),)
+        app = service("app", after=[("job", "completed")], mounts=data)
+        return stack(
+            service("job", restart=ONCE, mounts=data, **job_changes), replace(app, service_id=app_id)
+        )
+
+    world = World()
+    world.do(sharing("first"))
+    world.do(sharing("second"))
+    assert set(world.state.services) == {"job", "first"}
+    world.do(sharing("third", env=("A=1",)))
+    assert set(world.state.services) == {"job", "third"}

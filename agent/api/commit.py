@@ -5,19 +5,18 @@ import contextlib
 from aiohttp import web
 
 from agent.api.changes import read_changes
-from agent.api.exchange import parse, reply
 from agent.api.images import image_views, new_tag
+from agent.api.routing import Route, post
 from agent.images.catalogue import Catalogue
 from agent.images.commit import record_commit
 from agent.peers.owners import Owners
-from swarm.api.images import CommitRequest
+from swarm.api.images import CommitRequest, ImageView
 from swarm.lookup import find_vm
 from swarm.store import Store
 
 
-def commit_route(store: Store, catalogue: Catalogue, owners: Owners) -> web.RouteDef:
-    async def commit(request: web.Request) -> web.Response:
-        body = await parse(request, CommitRequest)
+def commit_route(store: Store, catalogue: Catalogue, owners: Owners) -> Route:
+    async def commit(request: web.Request, body: CommitRequest) -> ImageView:
         names = (new_tag(body.name),) if body.name else ()
         await store.refresh()
         vm = find_vm(store.state, request.match_info["vm"])
@@ -28,6 +27,6 @@ def commit_route(store: Store, catalogue: Catalogue, owners: Owners) -> web.Rout
             image = await catalogue.derive(
                 base, [changes], lambda config: record_commit(config, vm.spec, body), names
             )
-        return reply(request, image_views(image, names)[0], 201)
+        return image_views(image, names)[0]
 
-    return web.post("/vms/{vm}/commit", commit)
+    return post("/vms/{vm}/commit", commit, "Make an image from a VM", status=201)

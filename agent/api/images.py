@@ -6,7 +6,8 @@ from collections.abc import AsyncIterable, Sequence
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import flag, parse, refresh_if_possible, reply, request_id, start_stream
+from agent.api.exchange import flag, refresh_if_possible, request_id, start_stream
+from agent.api.routing import TAR, Route, delete, get, post
 from agent.api.views import optional_time
 from agent.images import limits
 from agent.images.catalogue import Catalogue
@@ -69,27 +70,27 @@ class ImageRoutes:
         self._store = store
         self._catalogue = catalogue
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.get("/images", self._list),
-            web.post("/images/load", self._load),
-            web.post("/images/save", self._save),
-            web.post("/images/tag", self._tag),
-            web.post("/images/prune", self._prune),
-            web.get("/images/{image:.+}", self._inspect),
-            web.delete("/images/{image:.+}", self._remove),
+            get("/images", self._list, "List the images"),
+            post("/images/load", self._load, "Load images from an archive", takes=TAR),
+            post("/images/save", self._save, "Save images as an archive", sends=TAR),
+            post("/images/tag", self._tag, "Give an image a name"),
+            post("/images/prune", self._prune, "Remove unused images"),
+            get("/images/{image:.+}", self._inspect, "Show an image", query={"cached": bool}),
+            delete("/images/{image:.+}", self._remove, "Remove an image or a name", query={"force": bool}),
         ]
 
-    async def _list(self, request: web.Request) -> web.Response:
+    async def _list(self, request: web.Request) -> list[ImageView]:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         names: dict[str, list[str]] = {digest: [] for digest in state.images}
         for name, digest in sorted(state.tags.items()):
             names[digest].append(name)
         images = [stored.image for stored in sorted(state.images.values(), key=lambda stored: -stored.loaded)]
-        return reply(request, [view for image in images for view in image_views(image, names[image.digest])])
+        return [view for image in images for view in image_views(image, names[image.digest])]
 
-    async def _inspect(self, request: web.Request) -> web.Response:
+    async def _inspect(self, request: web.Request) -> ImageDetails:
         """With `cached`, an image that this node knows of is shown without asking the leader."""
         text = request.match_info["image"]
         if not flag(request, "cached"):
@@ -103,25 +104,23 @@ class ImageRoutes:
             image = find_image(self._store.state, text).image
         state = self._store.state
         names = names_of(state, image.digest)
-        details = ImageDetails(
+        return ImageDetails(
             **msgspec.structs.asdict(image_views(image, names)[0]),
             repo_tags=[name for name in names if is_tag(name)],
             repo_digests=[name for name in names if not is_tag(name)],
             config=image.config,
             used_by=image_users(state).get(image.digest, []),
         )
-        return reply(request, details)
 
-    async def _load(self, request: web.Request) -> web.Response:
+    async def _load(self, request: web.Request) -> list[ImageView]:
         views = []
         for loaded in await self._catalogue.load(request.content.iter_chunked(1 << 20)):
             views += [_view(loaded.image, name) for name in sorted(loaded.names)] or image_views(
                 loaded.image, names_of(self._store.state, loaded.image.digest)
             )[:1]
-        return reply(request, views)
+        return views
 
-    async def _save(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, SaveRequest)
+    async def _save(self, request: web.Request, body: SaveRequest) -> web.StreamResponse:
         await refresh_if_possible(request, self._store)
         state = self._store.state
         chosen: dict[str, set[str]] = {}
@@ -134,26 +133,24 @@ class ImageRoutes:
             raise InvalidInput(f"an archive holds 1 to {limits.IMAGES} images; name that many")
         images = [(state.images[digest], sorted(names)) for digest, names in chosen.items()]
         async with self._catalogue.archive(images) as parts:
-            return await _stream_file(request, "application/x-tar", parts)
+            return await _stream_file(request, TAR.media_type, parts)
 
-    async def _tag(self, request: web.Request) -> web.Response:
-        body = await parse(request, TagRequest)
+    async def _tag(self, request: web.Request, body: TagRequest) -> ImageView:
         name = new_tag(body.name)
         await self._store.refresh()
         image = find_image(self._store.state, body.image).image
         await self._store.write(TagImage(digest=image.digest, names=(name,)), request_id(request))
-        return reply(request, _view(image, name))
+        return _view(image, name)
 
-    async def _remove(self, request: web.Request) -> web.Response:
+    async def _remove(self, request: web.Request) -> RemovedImages:
         await self._store.refresh()
         plan = plan_removal(self._store.state, request.match_info["image"], force=flag(request, "force"))
-        return reply(request, await self._carry_out(plan, skipping=()))
+        return await self._carry_out(plan, skipping=())
 
-    async def _prune(self, request: web.Request) -> web.Response:
-        body = await parse(request, PruneImagesRequest)
+    async def _prune(self, request: web.Request, body: PruneImagesRequest) -> RemovedImages:
         await self._store.refresh()
         plan = plan_pruning(self._store.state, tagged_too=body.all)
-        return reply(request, await self._carry_out(plan, skipping=(Conflict, NotFound)))
+        return await self._carry_out(plan, skipping=(Conflict, NotFound))
 
     async def _carry_out(
         self, plan: list[RemoveImage], skipping: tuple[type[Exception], ...]

@@ -7,12 +7,15 @@ from collections.abc import Awaitable, Callable
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import parse, problem, start_stream
+from agent.api.exchange import problem, start_stream
+from agent.api.routing import Route, lines_of, post
 from agent.images.catalogue import Catalogue
 from agent.images.registry.access import Registries
 from agent.images.transfers import Report
 from swarm.api.images import LoginRequest, PullRequest, PushRequest, TransferEvent, Transferred
 from swarm.errors import IgniteError
+
+_PROGRESS = lines_of(TransferEvent)
 
 
 class RegistryRoutes:
@@ -20,25 +23,21 @@ class RegistryRoutes:
         self._catalogue = catalogue
         self._registries = registries
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.post("/images/pull", self._pull),
-            web.post("/images/push", self._push),
-            web.post("/registry/login", self._login),
+            post("/images/pull", self._pull, "Pull an image", sends=_PROGRESS),
+            post("/images/push", self._push, "Push an image", sends=_PROGRESS),
+            post("/registry/login", self._login, "Check credentials with a registry"),
         ]
 
-    async def _pull(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, PullRequest)
+    async def _pull(self, request: web.Request, body: PullRequest) -> web.StreamResponse:
         return await _with_progress(request, lambda report: self._catalogue.pull(body, report))
 
-    async def _push(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, PushRequest)
+    async def _push(self, request: web.Request, body: PushRequest) -> web.StreamResponse:
         return await _with_progress(request, lambda report: self._catalogue.push(body, report))
 
-    async def _login(self, request: web.Request) -> web.Response:
-        body = await parse(request, LoginRequest)
+    async def _login(self, request: web.Request, body: LoginRequest) -> None:
         await self._registries.check_login(body.registry, body.credentials)
-        return web.Response(status=204)
 
 
 async def _with_progress(
@@ -52,7 +51,7 @@ async def _with_progress(
         nonlocal response
         async with writing:
             if response is None:
-                response = await start_stream(request, "application/x-ndjson")
+                response = await start_stream(request, _PROGRESS.media_type)
             with contextlib.suppress(ConnectionError):  # the handler is about to be cancelled
                 await response.write(msgspec.json.encode(event) + b"\n")
 

@@ -1,10 +1,9 @@
 """Everything about images on one node, put together."""
 
-from aiohttp import web
-
 from agent.api.commit import commit_route
 from agent.api.images import ImageRoutes
 from agent.api.registry import RegistryRoutes
+from agent.api.routing import Route
 from agent.config import Config
 from agent.images.catalogue import Catalogue
 from agent.images.housekeeping import Collector, scrub
@@ -27,7 +26,7 @@ class Images:
         self.fetcher = ImageFetcher(store, blobs, peers, self._registries)
         self.catalogue = Catalogue(store, blobs, peers, self.fetcher, self._registries)
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
             *RegistryRoutes(self.catalogue, self._registries).routes(),
             *ImageRoutes(self._store, self.catalogue).routes(),

@@ -30,9 +30,9 @@ def _is_serving(vm: VmView) -> bool:
     return vm.state == "running" and vm.ready
 
 
-def _ended_by_itself(vm: VmView) -> bool:
-    was_stopped = vm.state == "exited" and vm.desired_state != "running" and vm.health != "unhealthy"
-    return vm.state in ("exited", "failed") and not was_stopped
+def _has_ended(vm: VmView) -> bool:
+    """A replica that was lost with its node says nothing about the service."""
+    return vm.state in ("exited", "failed")
 
 
 def _describe(vm: VmView) -> str:
@@ -66,18 +66,22 @@ class Convergence:
         if (picture := ({vm.id: (vm.state, vm.ready) for vm in live}, service.rollout)) != self._picture:
             self._picture, self._changed = picture, now
         self._serving_since = {vm.id: self._serving_since.get(vm.id, now) for vm in live if _is_serving(vm)}
-        failures = [vm for vm in vms if _ended_by_itself(vm) and not self._is_done(service, vm)]
-        if self._old_failures is None:
-            self._old_failures = {vm.id for vm in failures}
 
-        # A rollout has its own rules for failures.
+        # A rollout has its own rules for failures, and ends replicas on purpose.
         if not (self._goal and _is_rolling(service)):
             self._check_rollout(service)
+            failures = [vm for vm in vms if _has_ended(vm) and not self._is_done(service, vm)]
+            if self._old_failures is None:
+                self._old_failures = {vm.id for vm in failures}
             recent = [vm for vm in failures if vm.id not in self._old_failures]
             if self._is_complete(service, vms):
-                settle = SETTLE_AFTER_FAILURE_SECONDS if recent else SETTLE_SECONDS
-                unproven = (vm for vm in live if _is_serving(vm) and vm.health != "healthy")
-                return all(now - self._serving_since[vm.id] >= settle for vm in unproven)
+                troubled = {vm.name for vm in recent}
+                return all(
+                    now - self._serving_since[vm.id]
+                    >= (SETTLE_AFTER_FAILURE_SECONDS if vm.name in troubled else SETTLE_SECONDS)
+                    for vm in live
+                    if _is_serving(vm) and vm.health != "healthy"
+                )
             self._check_failures(service, vms, recent, now - self._changed)
         self._check_progress(service, live, now - self._changed)
         return False
@@ -85,7 +89,7 @@ class Convergence:
     @staticmethod
     def _is_done(service: ServiceView, vm: VmView) -> bool:
         """A job that has done its work, and is not run again."""
-        return service.policy.restart.condition != "any" and _ended_by_itself(vm) and vm.exit_code == 0
+        return service.policy.restart.condition != "any" and vm.state == "exited" and vm.exit_code == 0
 
     def _is_complete(self, service: ServiceView, vms: list[VmView]) -> bool:
         live = [vm for vm in vms if vm.finished is None]
@@ -118,8 +122,9 @@ class Convergence:
         is_overdue = unchanged_for >= NOT_REPLACED_SECONDS and all(
             vm.finished or _is_serving(vm) for vm in vms
         )
+        filled = sum(vm.desired_state == "running" or self._is_done(service, vm) for vm in _newest(vms))
         for vm in _newest(vms):
-            is_final = restart.condition == "none" and vm.up_to_date and _ended_by_itself(vm)
+            is_final = restart.condition == "none" and filled < service.replicas and _has_ended(vm)
             if (is_final or is_overdue) and vm.finished and not self._is_done(service, vm):
                 raise _give_up(service, f"{vm.name} has ended and is not replaced: {_describe(vm)}")
         if is_overdue:

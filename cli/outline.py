@@ -11,6 +11,8 @@ _VALUE_COLUMN = 24
 
 
 def _is_set(value: object) -> bool:
+    if value == [0, 0]:  # the size of no terminal
+        return False
     if isinstance(value, dict):
         return any(map(_is_set, value.values()))
     return value is not False and value not in (None, "", [])
@@ -30,7 +32,10 @@ def _inline(value: object) -> str:
 
 def outline(record: Mapping[str, object], indent: str = "") -> Iterator[str]:
     for key in sorted(record, key=lambda key: key not in _FIRST):
-        value, heading = record[key], f"{indent}{key.replace('_', ' ').capitalize()}:"
+        value, heading = (
+            record[key],
+            f"{indent}{key.capitalize().replace('_mib', ' (MiB)').replace('_', ' ')}:",
+        )
         if key in _USERS_KEYS and isinstance(value, dict):
             value = [f"{name}={text}" for name, text in value.items()]
         if not _is_set(value):

@@ -103,6 +103,16 @@ def test_a_detached_vm_with_rm_goes_when_it_is_stopped(lab):
     eventually(lambda: lab.json("n1", "ps", "-a") == [])
 
 
+def test_waiting_for_a_service_ends_with_its_job_whether_that_succeeds_or_fails(lab):
+    create = ("service", "create", "-q", "--restart-condition", "none", *SMALL)
+    # A check that never passes keeps the replica from counting as ready while it runs.
+    never_ready = ("--health-cmd", "false", "--health-start-period", "1h")
+    lab.ign("n1", *create, *never_ready, "--name", "good", IMAGE, "true")
+    assert "exited with code 1" in lab.refusal("n1", *create, *never_ready, "--name", "bad", IMAGE, "false")
+    lab.ign("n1", "service", "rm", "good", "bad")
+    eventually(lambda: lab.json("n1", "ps", "-a") == [])
+
+
 def test_bash_completes_the_name_of_a_vm_and_kill_overrules_its_restart_policy(lab):
     detached(lab, "database", "sleep 600", "--restart", "always")
     script = """eval "$(ign completion bash)"

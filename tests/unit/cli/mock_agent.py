@@ -69,7 +69,7 @@ def vm(name="db", state="running", **fields):
     usual = {
         "id": f"id-of-{name}",
         "image": "app",
-        "desired_state": "running",
+        "desired_state": "running" if state in ("pending", "starting", "running") else "stopped",
         "reason": "",
         "node": "n1",
         "ports": (),

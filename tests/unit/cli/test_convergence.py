@@ -75,5 +75,11 @@ def test_a_rollout_is_awaited_through_crashes_and_long_delays_but_not_for_ever()
     assert outcome(slow, looks, "completed") == (9000, "no replica has changed for 9000 s")
 
 
+def test_replicas_that_scaling_down_ends_neither_fail_the_wait_nor_lengthen_it():
+    gone = vm("web.2", "exited", exit_code=137)
+    looks = {0: [UP, vm("web.2", "stopping")], 1: [UP, gone, vm("web.3", "stopping")], 2: [UP, gone]}
+    assert outcome(restarting(condition="none"), looks) == 2
+
+
 def test_scaling_takes_no_notice_of_an_earlier_rollout():
     assert outcome(service(rollout=rollout("paused")), {0: [UP], 1: [UP]}) == 1

@@ -40,6 +40,7 @@ _MODULES = {
     "ps": "ps",
     "pull": "registry",
     "push": "registry",
+    "ready": "ready",
     "restart": "vms",
     "rm": "vms",
     "rmi": "images",

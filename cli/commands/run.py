@@ -86,7 +86,8 @@ def run(
     try:
         check_terminal(request.stdin and not detach, request.tty)
         client = agent()
-        ensure_image(client, image, pull, quiet=quiet)
+        for name in filter(None, (image, request.kernel)):
+            ensure_image(client, name, pull, quiet=quiet)
         vm = client.post("/vms", request, VmView, timeout=None)
         if detach:
             print(vm.id)

@@ -10,7 +10,7 @@ from cli.client import Client, agent, segment
 from cli.completion import complete_images, complete_services
 from cli.convergence import await_convergence
 from cli.flags import service as flags
-from cli.flags.edits import Edit
+from cli.flags.edits import Edit, edited
 from cli.flags.workload import with_networks_settled
 from cli.options import STOP_AT_ARGUMENT, Parsed, together
 from cli.output import printable
@@ -72,7 +72,8 @@ def create(
     blank = ServiceRequest(image=image, command=command, mode=mode, singleton=singleton, networks=())
     request = with_networks_settled(flags.edited_service(blank, edits))
     client = agent()
-    ensure_image(client, image, pull, quiet=quiet)
+    for name in filter(None, (image, request.kernel)):
+        ensure_image(client, name, pull, quiet=quiet)
     created = client.post("/services", request, ServiceView)
     print(created.id, flush=True)
     if not detach:
@@ -148,9 +149,9 @@ def update(
         )
 
     client = agent()
-    if image is not None:
+    for needed in filter(None, (image, edited(ServiceRequest(image=""), {"kernel": edits["kernel"]}).kernel)):
         client.send("GET", f"/services/{segment(name)}")  # a mistyped name should not cost a download
-        ensure_image(client, image, pull, quiet=quiet)
+        ensure_image(client, needed, pull, quiet=quiet)
     service = _update(client, name, make_request)
     print(printable(name), flush=True)
     if not detach:

@@ -1,6 +1,7 @@
 import contextlib
 import sys
 from pathlib import Path
+from typing import BinaryIO
 from urllib.parse import urlencode
 
 import click
@@ -79,15 +80,21 @@ def init(advertise_address: str, as_json: bool) -> None:
 
 @swarm.command()
 @click.argument("address")
-@click.option("--token", required=True, help="From `ign swarm join-token`; with -, read from standard input.")
+@click.option("--token", help="From `ign swarm join-token`; with -, read from standard input.")
+@click.option("--token-file", type=click.File("rb"), metavar="FILE|-", help="Read the token from here.")
 @_advertise_option
-def join(address: str, token: str, advertise_address: str) -> None:
+def join(address: str, token: str | None, token_file: BinaryIO | None, advertise_address: str) -> None:
     """Join the swarm of the member at ADDRESS, which is HOST or HOST:PORT.
 
     \b
-    ign swarm join 192.0.2.10 --token - < token.txt
+    ign swarm join 192.0.2.10 --token-file token.txt
     """
-    token = sys.stdin.readline(1024) if token == "-" else token
+    if token_file and token is None:
+        token = decode_text(token_file.read(4096)).strip()
+    elif token_file or token is None:
+        raise click.UsageError("give either --token or --token-file")
+    elif token == "-":
+        token = sys.stdin.readline(1024)
     request = JoinRequest(address=address, token=token, advertise_address=advertise_address)
     info = agent().post("/swarm/join", request, Info, timeout=120)
     print(f"This node joined the swarm as {info.name}.")

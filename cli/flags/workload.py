@@ -19,7 +19,7 @@ from cli.syntax.quantities import parse_capacity, parse_count, parse_duration, p
 from cli.syntax.variables import parse_label, parse_variable, read_env_file
 from swarm.api.vms import WorkloadRequest
 from swarm.errors import InvalidInput
-from swarm.specs import HealthCheck, NetworkUse, VmSpec
+from swarm.specs import HealthCheck, NetworkUse, SnapshotPolicy, VmSpec
 from swarm.validation import MAX_MEMORY_MIB, MAX_STOP_TIMEOUT, MAX_VCPUS, MIN_MEMORY_MIB
 
 W = TypeVar("W", bound=WorkloadRequest)
@@ -77,6 +77,21 @@ settings = together(
     ),
     setting("--iops-limit", "iops_limit", COUNT, "Disk operations a second; 0 is no limit."),
     switch("--cold-boot/--warm-start", "cold_boot", "Boot a kernel afresh, or clone a booted template."),
+    setting(
+        "--kernel",
+        "kernel",
+        str,
+        "Boot the kernel in this image.",
+        metavar="IMAGE",
+        shell_complete=complete_images,
+    ),
+    setting("--snapshot-interval", "snapshots.interval", DURATION, "Between snapshots; 0s takes none."),
+    setting(
+        "--snapshot-keep",
+        "snapshots.keep",
+        COUNT,
+        f"Snapshots to keep; by default {_DEFAULT.snapshots.keep}.",
+    ),
     setting("-u --user", "user", str, "Run as this user.", metavar="USER[:GROUP]"),
     setting("-w --workdir", "workdir", str, "Run in this directory.", metavar="DIR"),
     setting("--hostname", "hostname", str, "The guest's host name.", metavar="NAME"),
@@ -117,6 +132,10 @@ def edited_workload(request: W, edits: Edits) -> W:
             raise click.UsageError("--no-healthcheck contradicts the --health-* flags; keep one or the other")
         if request.healthcheck == _NO_CHECK:
             request = replace(request, healthcheck=HealthCheck())
+    if request.snapshots is None and edits["snapshot_interval"]:
+        request = replace(request, snapshots=SnapshotPolicy())
+    elif request.snapshots is None and edits["snapshot_keep"]:
+        raise click.UsageError("--snapshot-keep needs --snapshot-interval")
     return edited(request, edits)
 
 

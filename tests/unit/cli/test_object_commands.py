@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from swarm.api import Problem
-from swarm.api.cluster import Event, UnlockKey
+from swarm.api.cluster import Event, JoinRequest, UnlockKey
 from swarm.api.files import FileRequest, FileView
 from swarm.api.networks import ConnectRequest, NetworkRequest, NetworkView
 from swarm.api.nodes import NodeUpdateRequest
@@ -98,6 +98,20 @@ def test_node_labels(ign, agent):
     expected = NodeUpdateRequest(label_add={"zone": "east", "ssd": ""}, label_rm=("old",))
     assert agent.sent("POST /nodes/n2/update", NodeUpdateRequest) == expected
     assert ign("node", "update", "n2").code == 125
+
+
+def test_ready_waits_for_the_node_only_if_given_time(ign, agent):
+    behind = Problem("unavailable", "it is behind")
+    agent.on("GET /ready", behind, behind, {})
+    assert ign("ready") == (1, "", "ign: it is behind\n")
+    assert ign("ready", "--timeout", "1m") == (0, "", "")
+
+
+def test_a_join_token_can_come_from_a_file(ign, agent, tmp_path):
+    (tmp_path / "token").write_bytes("TOKEN\r\n".encode("utf-8-sig"))
+    ign("swarm", "join", "n1", "--token-file", tmp_path / "token")
+    assert agent.sent("POST /swarm/join", JoinRequest).token == "TOKEN"
+    assert ign("swarm", "join", "n1").code == 125
 
 
 def test_the_unlock_key_is_taken_from_standard_input_and_never_from_an_argument(ign, agent):

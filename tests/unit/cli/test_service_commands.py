@@ -12,6 +12,7 @@ from swarm.specs import (
     Policy,
     Port,
     RestartPolicy,
+    SnapshotPolicy,
     UpdatePolicy,
 )
 from tests.unit.cli.mock_agent import rollout, service, vm
@@ -153,6 +154,19 @@ def test_removing_what_is_not_there_is_a_warning(ign):
         "web\n",
         "ign: warning: --publish-rm '8080' matches nothing\n",
     )
+
+
+def test_a_kernel_is_looked_for_like_an_image_and_snapshots_need_an_interval(ign, agent):
+    agent.on("GET /images/linux", {})
+    flags = ("-d", "--kernel", "linux", "--snapshot-interval", "1h", "--snapshot-keep", "3")
+    assert ign("service", "create", *flags, "app").code == ign("service", "update", *flags, "web").code == 0
+    for request in (
+        agent.sent("POST /services", ServiceRequest),
+        agent.sent(UPDATE, ServiceUpdateRequest).definition,
+    ):
+        assert (request.kernel, request.snapshots) == ("linux", SnapshotPolicy(interval=3600, keep=3))
+    assert sum(request.startswith("GET /images/linux") for request, _ in agent.requests) == 2
+    assert "needs --snapshot-interval" in ign("service", "create", "--snapshot-keep", "3", "app").err
 
 
 def test_naming_the_image_resolves_it_again(ign, agent):

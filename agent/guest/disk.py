@@ -15,11 +15,12 @@ from swarm.host.tools import run_tool
 _MIN_SIZE_MIB, MAX_SIZE_MIB = 16, 4 << 20
 _KEPT_TEMPLATES = 16
 _CHUNK = 64 << 10
-# A new sparse file reads as zeros, so nothing needs zeroing. Fewer superblocks make fewer blocks to copy.
+# A new sparse file reads as zeros, so nothing needs zeroing. Fewer superblocks, and bitmaps that lie
+# together, make fewer pieces to copy.
 _MKFS_OPTIONS = (
     *("-q", "-F", "-b", "4096", "-I", "256", "-m", "0"),
     *("-O", "sparse_super2,^resize_inode"),
-    *("-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard"),
+    *("-E", "lazy_itable_init=1,lazy_journal_init=1,nodiscard,num_backup_sb=1,packed_meta_blocks=1"),
 )
 
 
@@ -63,7 +64,7 @@ def _adopt_template(formatted: Path, template: Path) -> None:
 
 
 async def _open_template(directory: Path, size_mib: int) -> BinaryIO:
-    template = directory / f"{size_mib}.ext4"
+    template = directory / f"{size_mib}-packed.ext4"
     async with locked(directory):
         if not template.exists():
             formatted = directory / "formatted"

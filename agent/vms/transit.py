@@ -11,10 +11,10 @@ import msgspec
 from agent.qemu import Machine
 from agent.vms.local import LocalVm
 from swarm.errors import HostError, IgniteError
+from swarm.overlay.carrying import flows_to_carry, take_over
 from swarm.overlay.conntrack import Flow
 from swarm.overlay.names import tap_name
 from swarm.overlay.taps import TapListener, TapWriter
-from swarm.overlay.translations import flows_to_carry, take_over
 from swarm.records import MoveLimits, Platform
 from swarm.tasks import cancel, first_of
 from swarm.teleport.progress import DiskCopy, Round

@@ -10,8 +10,6 @@ import socket
 from collections.abc import Callable, Collection, Iterable, Set
 
 from swarm.errors import IgniteError
-from swarm.overlay.carrying import flows_to_carry as flows_to_carry
-from swarm.overlay.carrying import take_over as take_over
 from swarm.overlay.conntrack import ESTABLISHED, SYN_SENT, Conntrack, Direction, Flow, conntrack_setting
 from swarm.overlay.kernel import explained, host_addresses
 from swarm.overlay.plan import Change, Share

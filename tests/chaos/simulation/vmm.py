@@ -264,6 +264,13 @@ class Guest:
     async def configure(self, fields):
         await self._answer()
 
+    async def set_frozen(self, frozen):
+        await self._answer()
+
+    async def sockets(self):
+        await self._answer()
+        return SimpleNamespace(listening={80}, busy=0)
+
     async def set_clock(self):
         await self._answer()
 

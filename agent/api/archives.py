@@ -10,6 +10,7 @@ from aiohttp import web
 from agent.api.exchange import flag, output_stream, refresh_if_possible
 from agent.api.helpers import SILENCE_TIMEOUT, helper_output, helper_process
 from agent.api.remote import INPUT_PART_BYTES, RemoteProcess
+from agent.api.routing import OUTPUT, TAR, Route, get, put
 from agent.guest.helpers import Helper, Job
 from agent.peers.owners import Owners
 from agent.vms.log import STDOUT
@@ -56,8 +57,14 @@ class ArchiveRoutes:
         self._store = store
         self._owners = owners
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/vms/{vm}/archive", self._pack), web.put("/vms/{vm}/archive", self._unpack)]
+    def routes(self) -> list[Route]:
+        path = "/vms/{vm}/archive"
+        packing = {"path": str, "follow_link": bool}
+        unpacking = {"path": str, "keep_owners": bool, "one_item": bool}
+        return [
+            get(path, self._pack, "Copy files out of a VM, as a tar", query=packing, sends=OUTPUT),
+            put(path, self._unpack, "Copy files into a VM", query=unpacking, takes=TAR),
+        ]
 
     async def _start(self, request: web.Request, helper: Helper) -> tuple[RemoteProcess, Vm]:
         await refresh_if_possible(request, self._store)
@@ -73,7 +80,7 @@ class ArchiveRoutes:
                 await stream.write([(STDOUT, part)])
         return stream.response
 
-    async def _unpack(self, request: web.Request) -> web.Response:
+    async def _unpack(self, request: web.Request) -> None:
         helper = Helper(
             Job.UNPACK,
             (_path(request),),
@@ -82,4 +89,3 @@ class ArchiveRoutes:
         )
         process, vm = await self._start(request, helper)
         await first_of(_await_success(process, vm), _upload(request, process, vm))
-        return web.Response(status=204)

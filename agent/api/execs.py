@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from agent.api.exchange import output_stream, parse, refresh_if_possible
+from agent.api.exchange import output_stream, refresh_if_possible
 from agent.api.log_reader import LogReader
 from agent.api.remote import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess
+from agent.api.routing import BYTES, OUTPUT, Route, post
 from agent.guest import WORKLOAD
 from agent.peers import vm_calls
 from agent.peers.messages import Done, VmCall
@@ -43,13 +44,13 @@ class ExecRoutes:
         self._owners = owners
         self._sessions: dict[str, _Session] = {}
 
-    def routes(self) -> list[web.RouteDef]:
+    def routes(self) -> list[Route]:
         return [
-            web.post("/vms/{vm}/exec", self._exec),
-            web.post("/vms/{vm}/attach", self._attach),
-            web.post("/execs/{exec}/stdin", self._stdin),
-            web.post("/execs/{exec}/resize", self._resize),
-            web.post("/execs/{exec}/signal", self._signal),
+            post("/vms/{vm}/exec", self._exec, "Run a command in a VM", sends=OUTPUT),
+            post("/vms/{vm}/attach", self._attach, "Connect to the workload, and hold it back", sends=OUTPUT),
+            post("/execs/{exec}/stdin", self._stdin, "Give an exec or a workload its input", takes=BYTES),
+            post("/execs/{exec}/resize", self._resize, "Resize its terminal"),
+            post("/execs/{exec}/signal", self._signal, "Signal its process group"),
         ]
 
     @contextlib.contextmanager
@@ -61,8 +62,7 @@ class ExecRoutes:
             session.ended.set()
             del self._sessions[str(number)]
 
-    async def _exec(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, ExecRequest)
+    async def _exec(self, request: web.Request, body: ExecRequest) -> web.StreamResponse:
         if not body.command:
             raise InvalidInput("no command given")
         check_process((*body.command, body.user, body.workdir), body.env)
@@ -82,8 +82,7 @@ class ExecRoutes:
                 stream.exit_code = KILLED if process.exit_code is None else process.exit_code
         return stream.response
 
-    async def _attach(self, request: web.Request) -> web.StreamResponse:
-        body = await parse(request, AttachRequest)
+    async def _attach(self, request: web.Request, body: AttachRequest) -> web.StreamResponse:
         await refresh_if_possible(request, self._store)
         vm = find_vm(self._store.state, request.match_info["vm"])
         reader, typed = LogReader(self._store, self._owners, vm), Input()
@@ -131,7 +130,7 @@ class ExecRoutes:
         last = Input()
         await first_of(last.feed(b""), self._feed_workload(vm, last), asyncio.sleep(PARTING_TIMEOUT))
 
-    async def _tell(self, request: web.Request, call: Callable[[str, int, int], VmCall]) -> web.Response:
+    async def _tell(self, request: web.Request, call: Callable[[str, int, int], VmCall]) -> None:
         """`call` is given the VM's id, the state's version and the process's id."""
         if session := self._sessions.get(request.match_info["exec"]):
             await first_of(session.started.wait(), session.ended.wait())
@@ -141,9 +140,8 @@ class ExecRoutes:
         await self._owners.follow(
             vm_id, lambda version: call(vm_id, version, process_id), lambda link: link.expect(Done)
         )
-        return web.Response(status=204)
 
-    async def _stdin(self, request: web.Request) -> web.Response:
+    async def _stdin(self, request: web.Request) -> None:
         session = self._sessions.get(request.match_info["exec"])
         if session is None or session.input is None:
             raise NotFound("no such exec is waiting for input on this node")
@@ -156,14 +154,11 @@ class ExecRoutes:
             return True
 
         await first_of(copy(), session.ended.wait())
-        return web.Response(status=204)
 
-    async def _resize(self, request: web.Request) -> web.Response:
-        size = (await parse(request, ResizeRequest)).size
-        return await self._tell(request, functools.partial(vm_calls.ResizeTerminal, size=size))
+    async def _resize(self, request: web.Request, body: ResizeRequest) -> None:
+        await self._tell(request, functools.partial(vm_calls.ResizeTerminal, size=body.size))
 
-    async def _signal(self, request: web.Request) -> web.Response:
-        number = (await parse(request, SignalRequest)).signal
-        if not 0 < number <= signal.SIGRTMAX:
-            raise InvalidInput(f"{number} is not a signal; signals are 1 to {signal.SIGRTMAX:d}")
-        return await self._tell(request, functools.partial(vm_calls.SignalExec, signal=number))
+    async def _signal(self, request: web.Request, body: SignalRequest) -> None:
+        if not 0 < body.signal <= signal.SIGRTMAX:
+            raise InvalidInput(f"{body.signal} is not a signal; signals are 1 to {signal.SIGRTMAX:d}")
+        await self._tell(request, functools.partial(vm_calls.SignalExec, signal=body.signal))

@@ -14,6 +14,7 @@ from aiohttp import web
 from agent.api.exchange import OutputStream, flag, output_stream, refresh_if_possible
 from agent.api.log_lines import Prefixer, WholeLines, timestamp
 from agent.api.log_reader import LogReader, Sink
+from agent.api.routing import OUTPUT, Route, get
 from agent.peers.owners import Owners
 from agent.vms.log import STDERR, Record
 from swarm.errors import IgniteError, InvalidInput, NotFound, Unavailable
@@ -101,8 +102,18 @@ class LogRoutes:
         self._store = store
         self._owners = owners
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/vms/{vm}/logs", self._of_vm), web.get("/services/{service}/logs", self._of_service)]
+    def routes(self) -> list[Route]:
+        query = {"follow": bool, "timestamps": bool, "tail": str, "since": float, "until": float}
+        return [
+            get("/vms/{vm}/logs", self._of_vm, "Read a VM's output", query=query, sends=OUTPUT),
+            get(
+                "/services/{service}/logs",
+                self._of_service,
+                "Read the output of a service's replicas",
+                query={**query, "raw": bool},
+                sends=OUTPUT,
+            ),
+        ]
 
     async def _of_vm(self, request: web.Request) -> web.StreamResponse:
         query = _Query.of(request)

@@ -8,8 +8,9 @@ from typing import Annotated, TypeVar
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import refresh_if_possible, reply
+from agent.api.exchange import refresh_if_possible
 from agent.api.helpers import helper_output, helper_process
+from agent.api.routing import Route, get
 from agent.guest.helpers import Helper, Job
 from agent.peers.owners import Owners
 from swarm.api.usage import ProcessView, UsageView
@@ -121,15 +122,18 @@ class UsageRoutes:
         self._store = store
         self._owners = owners
 
-    def routes(self) -> list[web.RouteDef]:
-        return [web.get("/vms/{vm}/top", self._top), web.get("/vms/{vm}/stats", self._stats)]
+    def routes(self) -> list[Route]:
+        return [
+            get("/vms/{vm}/top", self._top, "List a VM's processes"),
+            get("/vms/{vm}/stats", self._stats, "Measure what a VM uses, for a second"),
+        ]
 
     async def _vm(self, request: web.Request) -> Vm:
         await refresh_if_possible(request, self._store)
         return find_vm(self._store.state, request.match_info["vm"])
 
-    async def _top(self, request: web.Request) -> web.Response:
-        return reply(request, await read_processes(self._owners, await self._vm(request)))
+    async def _top(self, request: web.Request) -> list[ProcessView]:
+        return await read_processes(self._owners, await self._vm(request))
 
-    async def _stats(self, request: web.Request) -> web.Response:
-        return reply(request, await read_usage(self._owners, await self._vm(request)))
+    async def _stats(self, request: web.Request) -> UsageView:
+        return await read_usage(self._owners, await self._vm(request))

@@ -20,7 +20,7 @@ async def test_a_write_that_is_interrupted_while_the_client_stalls_spoils_no_lat
         return stream.response
 
     waited = []
-    async with serving(tmp_path / "api", [get("/log", handle, "A log", sends=OUTPUT)]):
+    async with serving(tmp_path / "api", [get("/log", handle, "A log", sends=OUTPUT)], []):
         with short_socket_path(tmp_path / "api") as address:
             reader, writer = await asyncio.open_unix_connection(address)
         writer.write(b"GET /api/v1/log HTTP/1.0\r\n\r\n")

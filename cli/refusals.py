@@ -80,6 +80,24 @@ _REASONS = {
     "service create": _WORKLOAD,
     "service update": _WORKLOAD,
     "service logs": {"--no-task-ids": f"{_UNSUPPORTED}; use --raw for lines without their replica"},
+    "ign up": {
+        "--abort-on-container-exit --abort-on-container-failure --exit-code-from": (
+            f"{_UNSUPPORTED}; use -d, then `ign wait PROJECT_SERVICE.1` and `ign down`"
+        ),
+        "--attach --attach-dependencies --no-attach --no-log-prefix --timestamps": (
+            f"{_UNSUPPORTED}; write `attach: false`, or use -d, then `ign service logs`"
+        ),
+        "--no-deps --no-recreate --no-start --always-recreate-deps --renew-anon-volumes -V": (
+            f"{_UNSUPPORTED}: the swarm brings what is named, and what that needs, to what the files say"
+        ),
+        "--scale": f"{_UNSUPPORTED} here; use `ign scale`, or write deploy.replicas",
+        "--timeout -t --wait-timeout": f"{_UNSUPPORTED}; write stop_grace_period, or use timeout(1)",
+        "--watch -w": f"{_UNSUPPORTED}; run `ign up --build` after a change",
+    },
+    "ign down": {
+        "--rmi": f"{_UNSUPPORTED}; use `ign rmi`",
+        "--timeout -t": f"{_UNSUPPORTED}; write stop_grace_period",
+    },
     "start": {"--checkpoint --checkpoint-dir": f"{_UNSUPPORTED}; to move a running VM, use `ign migrate`"},
     "stop": _STOPPING,
     "restart": _STOPPING,

@@ -7,7 +7,7 @@ from cli.options import DURATION
 from swarm.errors import Unavailable
 
 POLL_INTERVAL = 0.2
-ANSWER_SECONDS = 5
+ANSWER_SECONDS = 15  # the agent takes several to conclude that it is not ready
 
 
 @click.command()

@@ -4,7 +4,7 @@ from cli.client import agent, segment
 from cli.commands.inspect import pretty_option, print_records
 from cli.commands.ps import VM_FILTERS, describe_state
 from cli.completion import complete_services, names_argument
-from cli.filters import COMMON, Filter, field_is, filter_option, has_label
+from cli.filters import COMMON, Filter, Test, field_is, filter_option, has_label
 from cli.groups import Group
 from cli.output import age, for_each, json_option, listing_options, port_list, print_listing, shown_id
 from swarm.api.services import ServiceView
@@ -13,6 +13,11 @@ from swarm.api.vms import VmView
 _MODULES = {
     "logs": "service_logs",
     **dict.fromkeys(("create", "update", "rollback", "scale"), "service_changes"),
+}
+SERVICE_FILTERS: dict[str, Test] = {
+    **COMMON,
+    "label": lambda service, label: has_label(service.policy.labels, label),
+    "mode": field_is("mode"),
 }
 _services_argument = names_argument("SERVICE", complete_services)
 
@@ -23,13 +28,7 @@ def service() -> None:
 
 
 @service.command("ls")
-@filter_option(
-    {
-        **COMMON,
-        "label": lambda service, label: has_label(service.policy.labels, label),
-        "mode": field_is("mode"),
-    }
-)
+@filter_option(SERVICE_FILTERS)
 @listing_options
 def list_services(matches: Filter, quiet: bool, as_json: bool) -> None:
     """List the services.

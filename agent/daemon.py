@@ -10,8 +10,6 @@ import signal
 from collections.abc import Iterator
 from pathlib import Path
 
-from aiohttp import web
-
 from agent.api.events import EventRoutes
 from agent.api.files import FileRoutes, UnlockRoutes
 from agent.api.inside import routes_into_vms
@@ -19,7 +17,6 @@ from agent.api.monitoring import MonitoringRoutes
 from agent.api.moves import MoveRoutes
 from agent.api.networks import NetworkRoutes
 from agent.api.nodes import NodeRoutes
-from agent.api.routing import Route
 from agent.api.server import check_socket_is_free, serving, serving_monitors
 from agent.api.services import ServiceRoutes
 from agent.api.stacks import StackRoutes
@@ -92,7 +89,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     leader = Leader(store, peers.machine_answers, config.swarm.node_timeout)
     ports = Ports(config.network.join_port, store, peers, leader, calls, arrivals)
     seat = Seat(config, identity, store, dataplane, ports, blobs)
-    routes: list[Route | web.RouteDef] = [
+    routes = [
         *SwarmRoutes(seat, blobs, images.fetcher, lambda: examine_host(config)).routes(),
         *NodeRoutes(store).routes(),
         *MoveRoutes(store, peers).routes(),

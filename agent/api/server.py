@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from agent.api.exchange import problem, reply
@@ -36,6 +37,8 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
         return reply(
             request, Problem(code, f"{request.method} {request.raw_path[:200]}: {error.text}"), error.status
         )
+    except (web.RequestPayloadError, HttpProcessingError):
+        return reply(request, Problem("invalid", "the request's body is cut short or badly encoded"), 400)
     except ConnectionError:
         raise
     except OSError as error:
@@ -69,20 +72,14 @@ def _bind(path: Path) -> socket.socket:
 
 def _application(routes: Iterable[tuple[str, Route]]) -> web.AppRunner:
     app = web.Application(middlewares=[_errors_as_json], client_max_size=MAX_JSON_BYTES)
-    app.add_routes(
-        web.route(
-            route.method, prefix + route.path, route.serve if isinstance(route, Route) else route.handler
-        )
-        for prefix, route in routes
-    )
+    app.add_routes(web.route(route.method, prefix + route.path, route.serve) for prefix, route in routes)
     return web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.5)
 
 
 @contextlib.asynccontextmanager
 async def serving(path: Path, routes: Sequence[Route], monitoring: Sequence[Route]) -> AsyncIterator[None]:
     """The `monitoring` routes are also where scrapers look by default: outside the API's prefix."""
-    described = with_description([*(route for route in routes if isinstance(route, Route)), *monitoring])
-    described += [route for route in routes if not isinstance(route, Route)]
+    described = with_description([*routes, *monitoring])
     runner = _application([*((PREFIX, route) for route in described), *(("", route) for route in monitoring)])
     await runner.setup()
     try:

@@ -238,9 +238,9 @@ class Resources:
         await self._cards.remove(self.intent.wiring)
         if not keep_disk:
             await asyncio.to_thread(self._disk.unlink, missing_ok=True)
-        await self.give_up_addresses()
+        await self._give_up_addresses()
 
-    async def give_up_addresses(self) -> None:
+    async def _give_up_addresses(self) -> None:
         """Another VM may get them, and so taps of the same names, which are not ours to remove."""
         if self.intent.nics:
             self.intent = self.intent.wired({})

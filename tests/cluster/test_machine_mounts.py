@@ -1,7 +1,9 @@
 """One guest with every kind of mount, and as many devices as a VM can have."""
 
 import asyncio
+import contextlib
 import os
+import socket
 import subprocess
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from tests.cluster.machine_rig import (
     connected,
     private_network,
     run,
+    send,
     shell,
     squash,
 )
@@ -178,3 +181,43 @@ async def test_an_fsync_reaches_the_hosts_disk_and_the_limit_counts_all_disks(ri
             tracer.terminate()
             await tracer.wait()
         assert f"<{disks[0]}>" in trace.read_text()
+
+
+async def mirror_all(source, destination, disks):
+    with socket.create_server(("127.0.0.1", 0)) as listener, contextlib.ExitStack() as connections:
+        await destination.accept_disk(listener, len(disks))
+        senders = {
+            disk: connections.enter_context(socket.create_connection(listener.getsockname()))
+            for disk in disks
+        }
+        async for _ in source.mirror_disk(senders):
+            pass
+
+
+@pytest.mark.long
+async def test_a_move_of_several_disks_can_be_given_up_and_then_made(rig, tmp_path):
+    async def launch(name, incoming):
+        (tmp_path / name).mkdir()
+        disks = await volumes(rig, tmp_path / name, 2)
+        return await stack.enter_async_context(rig.machine(tmp_path / name, volumes=disks, incoming=incoming))
+
+    mounts = [GuestMount("volume", f"/v{number}", disk_node(number)) for number in (1, 2)]
+    disks = [tmp_path / "source" / name for name in ("disk", "volume0", "volume1")]
+    async with contextlib.AsyncExitStack() as stack:
+        source, doomed, destination = [
+            await launch(name, name != "source") for name in ("source", "doomed", "new")
+        ]
+        async with connected(source.guest_socket) as guest:
+            await guest.boot(BootContract("mover", SLEEP, mounts=mounts))
+            await mirror_all(source, doomed, disks)
+            await doomed.kill()
+            await shell(guest, "echo one > /v1/file; sync")
+            await source.abort_outgoing()
+            await mirror_all(source, destination, disks)
+            await shell(guest, "echo two > /v2/file; sync")
+        await send(source, destination)
+        await destination.resume()
+        async with connected(destination.guest_socket) as guest:
+            assert (
+                await shell(guest, "echo 3 > /proc/sys/vm/drop_caches; cat /v1/file /v2/file") == "one\ntwo\n"
+            )

@@ -23,7 +23,7 @@
 static bool holds_files;
 
 bool mounts_hold_file(Slice fields, Failure *failure) {
-    if (!holds_files && (!make_directories(HELD) || mount("tmpfs", HELD, "tmpfs", MS_NOSUID | MS_NODEV, NULL)))
+    if (!holds_files && (!make_directories(HELD) || mount("tmpfs", HELD, "tmpfs", MS_NOSUID, NULL) < 0))
         return fail_errno(failure, "cannot make room for secrets and configs");
     holds_files = true;
     char path[64];
@@ -87,7 +87,8 @@ static bool mount_share(const char *tag, const char *target) {
 }
 
 static bool mount_one(Slice fields, Failure *failure) {
-    char *type = slice_text(field_bytes(fields, TAG_TYPE)), *target = slice_text(field_bytes(fields, TAG_PATH));
+    char *type = slice_text(field_bytes(fields, TAG_TYPE));
+    char *target = slice_text(field_bytes(fields, TAG_PATH));
     char *source = slice_text(field_bytes(fields, TAG_SOURCE));
     bool mounted;
     if (strcmp(type, "volume") == 0)

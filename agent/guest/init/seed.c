@@ -134,7 +134,8 @@ static bool write_back(const char *path) {
 bool seed_if_empty(const char *volume, const char *draft, const char *original) {
     char root[PATH_MAX];
     struct stat status;
-    if (has_entries(volume) || !realpath(original, root) || stat(root, &status) < 0 || !S_ISDIR(status.st_mode))
+    if (has_entries(volume) || !realpath(original, root) || stat(root, &status) < 0 ||
+        !S_ISDIR(status.st_mode))
         return true;
     nftw(draft, remove_entry, MAX_DEPTH, FTW_PHYS | FTW_DEPTH); /* what a power loss left */
     copy_root = draft;

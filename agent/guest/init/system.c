@@ -175,7 +175,8 @@ static bool enter_root(Failure *failure) {
     const Mount disk = {"ext4", "/disk", 0, DISK_OPTIONS};
     /* With these two features off, the upper directory is a layer as an image has them. */
     const Mount root = {"overlay", "/merged", 0,
-                        "lowerdir=/image,upperdir=/disk/upper,workdir=/disk/work,redirect_dir=off,metacopy=off"};
+                        "lowerdir=/image,upperdir=/disk/upper,workdir=/disk/work,"
+                        "redirect_dir=off,metacopy=off"};
     if (!mount_from(image_device, image, failure) || !mount_from(writable_device, disk, failure))
         return false;
     if (!make_directories("/disk/upper") || !make_directories("/disk/work"))

@@ -17,7 +17,12 @@ from swarm.overlay.names import BRIDGE_PREFIX, TUNNEL_PREFIX
 from swarm.overlay.wireguard import available_implementation
 
 _CAP_NET_ADMIN = 12
-_TOOL_PACKAGES = {"nft": "nftables", "sqfstar": "squashfs-tools", "mkfs.ext4": "e2fsprogs"}
+_TOOL_PACKAGES = {
+    "nft": "nftables",
+    "sqfstar": "squashfs-tools",
+    "sqfs2tar": "squashfs-tools-ng",
+    "mkfs.ext4": "e2fsprogs",
+}
 
 
 def check_privileges() -> Check:

@@ -16,11 +16,16 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 STOP_AT_ARGUMENT = {"allow_interspersed_args": False}
 
 
+class OutOfRange(InvalidInput):
+    """The value can be read, so this is no usage error: the command fails as if the agent had refused it."""
+
+
 class Parsed(click.ParamType[Any]):
     """A bad value is a usage error, whose exit code cannot be taken for the workload's."""
 
-    def __init__(self, metavar: str, parse: Callable[[str], object]) -> None:
+    def __init__(self, metavar: str, parse: Callable[[str], object], *, is_usage: bool = True) -> None:
         self.name = metavar
+        self._is_usage = is_usage
         self._parse = parse
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
@@ -33,10 +38,16 @@ class Parsed(click.ParamType[Any]):
             return self._parse(value)
         except InvalidInput as error:
             flag = next((name for name in param.opts if name.startswith("--")), "argument")
-            raise click.UsageError(f"invalid {flag} {value[:200]!r}: {error}", ctx) from None
+            message = f"invalid {flag} {value[:200]!r}: {error}"
+            is_run = ctx is not None and ctx.command.name == "run"
+            if is_run or (self._is_usage and not isinstance(error, OutOfRange)):
+                raise click.UsageError(message, ctx) from None
+            raise InvalidInput(message) from None
 
 
 DURATION = Parsed("TIME", parse_duration)
+# Scripts know `migrate` and `node drain` to exit with 1 on a bad value.
+MOVE_TIMEOUT = Parsed("TIME", parse_duration, is_usage=False)
 
 
 def together(*options: Decorator) -> Decorator:

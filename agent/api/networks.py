@@ -21,7 +21,7 @@ from swarm.state import State
 from swarm.store import Store
 from swarm.validation import check_labels, check_name, parse_subnet
 
-_DOCKERS_OWN = ("host", "none")
+_DOCKERS_OWN = ("bridge", "host", "none")
 
 
 def _view(state: State, network: Network, *, with_members: bool) -> NetworkView:

@@ -13,7 +13,7 @@ from swarm.commands.services import version_of
 from swarm.decisions.dependencies import reason_to_hold_back
 from swarm.decisions.moves import destinations
 from swarm.decisions.restarts import will_restart
-from swarm.decisions.slots import nodes_for_global
+from swarm.decisions.slots import final_replicas, nodes_for_global
 from swarm.errors import Conflict
 from swarm.overlay.addresses import tunnel_address
 from swarm.placement import pinned_because
@@ -136,6 +136,7 @@ def service_view(state: State, service: Service) -> ServiceView:
         replicas = sum(
             node.id in occupied or (node.state, node.availability) == ("ready", "active") for node in nodes
         )
+    final = final_replicas(state, service)
     return ServiceView(
         **asdict(service.spec),
         id=service.id,
@@ -155,6 +156,8 @@ def service_view(state: State, service: Service) -> ServiceView:
         can_roll_back=service.previous is not None,
         stack=service.stack or None,
         waits_for=reason_to_hold_back(state, service),
+        completed=sum(vm.exit_code == 0 for vm in final),
+        failed=sum(vm.exit_code != 0 for vm in final),
     )
 
 

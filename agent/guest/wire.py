@@ -79,7 +79,6 @@ class Tag(enum.IntEnum):
     GROUP = 35
     MODE = 36
     CARD = 37
-    IN_MEMORY = 38
     IDLE = 39
     LEVEL = 40
     TTY = 41

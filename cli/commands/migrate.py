@@ -7,7 +7,7 @@ from click.shell_completion import CompletionItem
 from cli.client import Client, agent, error_of, segment
 from cli.completion import complete_nodes, complete_running_vms, names_argument
 from cli.groups import Group
-from cli.options import DURATION, Parsed
+from cli.options import MOVE_TIMEOUT, Parsed
 from cli.output import (
     age,
     complain,
@@ -121,20 +121,20 @@ def _cancel(client: Client, move: str) -> None:
     "--max-downtime",
     default=f"{_LIMITS.max_downtime_ms}ms",
     show_default=True,
-    type=Parsed("TIME", lambda text: round(parse_duration(text, "ms") * 1000)),
+    type=Parsed("TIME", lambda text: round(parse_duration(text, "ms") * 1000), is_usage=False),
     help="The longest that the last round may take. A guest that needs more is throttled.",
 )
 @click.option(
     "--bandwidth",
     default="0",
-    type=Parsed("RATE", parse_bandwidth),
+    type=Parsed("RATE", parse_bandwidth, is_usage=False),
     help="Such as 50m (bytes a second) or 100mbit.",
 )
 @click.option(
     "--timeout",
     default=f"{_LIMITS.timeout:g}s",
     show_default=True,
-    type=DURATION,
+    type=MOVE_TIMEOUT,
     help="Give up after copying for this long, and leave the VM where it is.",
 )
 @click.option("-d", "--detach", is_flag=True, help="Print the move's id, and do not wait.")

@@ -8,7 +8,7 @@ from cli.completion import complete_nodes, names_argument
 from cli.filters import COMMON, Filter, field_is, filter_option
 from cli.groups import Group
 from cli.moves import await_drain
-from cli.options import DURATION, labels_option
+from cli.options import MOVE_TIMEOUT, labels_option
 from cli.output import for_each, json_option, listing_options, print_listing, shown_id, size
 from swarm.api.nodes import NodeUpdateRequest, NodeView
 from swarm.records import Availability
@@ -102,7 +102,9 @@ def update(
 
 
 @node.command()
-@click.option("--timeout", default="1h", show_default=True, type=DURATION, help="How long to wait for it.")
+@click.option(
+    "--timeout", default="1h", show_default=True, type=MOVE_TIMEOUT, help="How long to wait for it."
+)
 @_node_argument
 def drain(timeout: float, name: str) -> None:
     """Empty a node by teleport, and wait until no VM runs on it.

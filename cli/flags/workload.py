@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from cli.completion import complete_configs, complete_images, complete_networks, complete_secrets
 from cli.flags.edits import Edits, Items, edited, setting, switch
-from cli.options import DURATION, Parsed, always_so, together
+from cli.options import DURATION, OutOfRange, Parsed, always_so, together
 from cli.syntax.grants import parse_grant
 from cli.syntax.mounts import parse_mount
 from cli.syntax.networks import NO_NETWORK, parse_network
@@ -31,13 +31,13 @@ _NO_CHECK = HealthCheck(test=("NONE",))
 def _vcpus(text: str) -> int:
     count = math.ceil(parse_millicpus(text) / 1000)
     if not 1 <= count <= MAX_VCPUS:
-        raise InvalidInput(f"a VM has between 1 and {MAX_VCPUS} virtual CPUs")
+        raise OutOfRange(f"a VM has between 1 and {MAX_VCPUS} virtual CPUs")
     return count
 
 
 def _memory(text: str) -> int:
     if not MIN_MEMORY_MIB <= (size := parse_capacity(text)) <= MAX_MEMORY_MIB:
-        raise InvalidInput(f"a VM's memory must be between {MIN_MEMORY_MIB}m and {MAX_MEMORY_MIB >> 20}t")
+        raise OutOfRange(f"a VM's memory must be between {MIN_MEMORY_MIB}m and {MAX_MEMORY_MIB >> 20}t")
     return size
 
 

@@ -50,6 +50,9 @@ class ServiceView(VmSpec, frozen=True, kw_only=True):
     can_roll_back: bool = False
     stack: str | None = None
     waits_for: str | None = None  # the dependency that holds its start or its update back, in words
+    # Replicas that have ended and that no other will follow: with the code 0, and otherwise.
+    completed: int = 0
+    failed: int = 0
 
     def definition(self) -> ServiceRequest:
         return ServiceRequest(**{field: getattr(self, field) for field in ServiceRequest.__struct_fields__})

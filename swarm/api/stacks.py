@@ -1,5 +1,7 @@
 """Stacks: services, and what they need, deployed and removed as one."""
 
+from typing import Any
+
 import msgspec
 
 from swarm.api import Request
@@ -24,8 +26,8 @@ class StackRequest(Request, frozen=True, kw_only=True):
 
 class FieldChange(msgspec.Struct, frozen=True, kw_only=True):
     field: str  # such as env, or policy.update.order
-    old: object
-    new: object
+    old: Any
+    new: Any
 
 
 class StackChange(msgspec.Struct, frozen=True, kw_only=True):

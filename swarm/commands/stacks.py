@@ -65,6 +65,7 @@ class DeployStack(Command, frozen=True, kw_only=True):
     services: tuple[CreateService, ...] = ()
     prune: bool = False
     spared: tuple[str, ...] = ()  # services that `prune` leaves
+    restarted: tuple[str, ...] = ()  # services whose replicas are replaced even if nothing differs
 
     def apply(self, state: State, now: float) -> None:
         check_name("stack", self.stack)
@@ -135,7 +136,7 @@ class DeployStack(Command, frozen=True, kw_only=True):
             existing = present.get(wanted.name)
             if existing and not claimed.isdisjoint(volumes):
                 state.drop_service(existing.id)
-            elif existing and volumes:
+            elif existing and volumes and wanted.name not in self.restarted:
                 with concerning("service", wanted.name):
                     if pin_spec(state, wanted.spec) == existing.spec and wanted.replicas <= existing.replicas:
                         continue
@@ -164,8 +165,10 @@ class DeployStack(Command, frozen=True, kw_only=True):
                     policy=wanted.policy,
                     revision=existing.revision,
                 )
-                if definition != definition_of(existing):
-                    UpdateService(service_id=existing.id, definition=definition).apply(state, now)
+                force = wanted.name in self.restarted
+                if force or definition != definition_of(existing):
+                    update = UpdateService(service_id=existing.id, definition=definition, force=force)
+                    update.apply(state, now)
                 return
             state.drop_service(existing.id)
         wanted.apply(state, now)

@@ -123,6 +123,14 @@ def sort_into_slots(state: State, service: Service) -> tuple[list[Slot], list[Vm
     return list(slots.values()), strays
 
 
+def final_replicas(state: State, service: Service) -> list[Vm]:
+    """Those that have ended, and that no other will follow."""
+    if service.policy.restart.condition == "any" and not service.policy.restart.max_attempts:
+        return []
+    still = (slot for slot in sort_into_slots(state, service)[0] if all(vm.has_ended for vm in slot.history))
+    return [slot.history[-1] for slot in still if slot.restart() is None]
+
+
 def misplaced(state: State, service: Service, slots: list[Slot]) -> dict[str, str]:
     """Replicas that the placement rules no longer allow where they are, and why."""
     placement, found = service.policy.placement, {}

@@ -66,7 +66,6 @@ typedef enum {
     TAG_GROUP = 35,
     TAG_MODE = 36,
     TAG_CARD = 37,
-    TAG_IN_MEMORY = 38,
     TAG_IDLE = 39,
     TAG_LEVEL = 40,
     TAG_TTY = 41,

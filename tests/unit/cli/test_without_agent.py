@@ -51,3 +51,20 @@ def test_a_wrong_command_line_gives_one_line_and_dockers_exit_code(tmp_path, com
     code, (error,), _ = ign(tmp_path, command)
     assert message in error
     assert code == 125
+
+
+@pytest.mark.parametrize(
+    ("words", "code"),
+    [
+        ("service create --memory 64m app", 1),
+        ("service create --vcpu 0 app", 1),
+        ("service create --memory lots app", 125),
+        ("run --memory 64m app", 125),
+        ("migrate pet --timeout soon", 1),
+        ("migrate pet --bandwidth wide", 1),
+        ("node drain --timeout soon n1", 1),
+    ],
+)
+def test_a_bad_value_has_the_exit_code_that_it_has_always_had(words, code, tmp_path):
+    exit_code, (line,), _ = ign(tmp_path, words)
+    assert (exit_code, line.startswith("ign: invalid --")) == (code, True)

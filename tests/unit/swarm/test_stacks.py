@@ -157,3 +157,7 @@ def test_a_service_gives_way_to_the_job_whose_volume_it_shares():
     assert set(world.state.services) == {"job", "first"}
     world.do(sharing("third", env=("A=1",)))
     assert set(world.state.services) == {"job", "third"}
+    revision = world.state.services["job"].revision
+    world.do(replace(sharing("fourth", env=("A=1",)), restarted=("job",)))
+    assert set(world.state.services) == {"job", "fourth"}
+    assert world.state.services["job"].revision > revision

@@ -14,21 +14,25 @@ from agent.api.volumes import volume_command
 from agent.peers.everyone import Everyone
 from agent.vault import Vault
 from swarm.api.files import FileRequest
-from swarm.api.stacks import StackRequest
+from swarm.api.services import ServiceRequest
+from swarm.api.stacks import MAX_PARTS, StackRequest
 from swarm.commands.files import CreateFile
 from swarm.commands.services import CreateService
 from swarm.commands.stacks import DeployStack, concerning
-from swarm.errors import Conflict, InvalidInput
+from swarm.errors import Conflict, InvalidInput, NotFound
+from swarm.image_defaults import LABELS
+from swarm.lookup import find_image
 from swarm.records import FileKind, StoredFile
 from swarm.specs import FileGrant
 from swarm.store import Store, step_id
 from swarm.validation import check_name, check_range
 
-MAX_PARTS = 500
+ABSENT_IMAGE = "(yet to be pulled or built)"  # in a dry run, in place of a digest
 
 
 def _check_outline(body: StackRequest) -> None:
     check_name("stack", body.name)
+    check_range("the number of spared services", len(body.spared), 0, 10 * MAX_PARTS)
     for kind in ("services", "networks", "volumes", "secrets", "configs"):
         names = [part.name for part in getattr(body, kind)]
         check_range(f"the number of a stack's {kind}", len(names), 0, MAX_PARTS)
@@ -37,9 +41,13 @@ def _check_outline(body: StackRequest) -> None:
                 raise InvalidInput(
                     f"each of a stack's {kind} needs a name of its own, and {name[:80]!r} is none"
                 )
-    order = {service.name: [each.service for each in service.policy.depends_on] for service in body.services}
+
+
+def _in_start_order(services: tuple[ServiceRequest, ...]) -> list[ServiceRequest]:
+    named = {service.name: service for service in services}
+    needs = {service.name: [each.service for each in service.policy.depends_on] for service in services}
     try:
-        graphlib.TopologicalSorter(order).prepare()
+        return [named[name] for name in graphlib.TopologicalSorter(needs).static_order() if name in named]
     except graphlib.CycleError as error:
         circle = " -> ".join(reversed(error.args[1]))[:300]
         raise InvalidInput(
@@ -62,6 +70,7 @@ class StackCompiler:
 
     async def compile(self, body: StackRequest) -> DeployStack:
         _check_outline(body)
+        ordered = _in_start_order(body.services)
         networks, volumes, files, services = [], [], [], []
         for network in body.networks:
             with concerning("network", network.name):
@@ -73,13 +82,15 @@ class StackCompiler:
                 volumes.append(volume_command(volume, self._key))
         kinds: dict[FileKind, tuple[FileRequest, ...]] = {"secret": body.secrets, "config": body.configs}
         for kind, requests in kinds.items():
+            listed = {file.name for file in requests}
             for file in requests:
                 with concerning(kind, file.name):
-                    files += await self._file(body.name, kind, file)
-        for service in body.services:
+                    files += await self._file(body.name, kind, file, listed)
+        for service in ordered:
             with concerning("service", service.name):
                 key = step_id(self._key, f"service {service.name}")
-                services.append(self._with_stored_names(await service_command(self._store, service, key)))
+                make = self._service_to_rehearse if body.dry_run else self._service
+                services.append(await make(service, key))
         return DeployStack(
             stack=body.name,
             networks=tuple(networks),
@@ -88,12 +99,34 @@ class StackCompiler:
             services=tuple(services),
             kept_files=tuple((kind, name) for (kind, _), name in self._stored_as.items()),
             prune=body.prune,
+            spared=body.spared if body.prune else (),
+            restarted=tuple(service.name for service in ordered if service.name in body.restarted),
         )
+
+    async def _service(self, wanted: ServiceRequest, key: bytes) -> CreateService:
+        return self._with_stored_names(await service_command(self._store, wanted, key))
+
+    def _digest_if_absent(self, image: str) -> str:
+        try:
+            find_image(self._store.state, image)
+        except NotFound:
+            return ABSENT_IMAGE
+        return ""
+
+    async def _service_to_rehearse(self, wanted: ServiceRequest, key: bytes) -> CreateService:
+        if image := self._digest_if_absent(wanted.image):
+            usual = wanted.spec()  # there are no labels yet to take the VM's size from
+            wanted = replace(wanted, **{field: getattr(usual, field) for field in LABELS})
+        command = await self._service(wanted, key)
+        kernel = command.spec.kernel and self._digest_if_absent(command.spec.kernel)
+        return replace(command, spec=replace(command.spec, image_digest=image, kernel_digest=kernel))
 
     async def _content(self, kind: FileKind, file: StoredFile) -> bytes:
         return await self._vault.open_secret(file.name) if kind == "secret" else file.content
 
-    async def _file(self, stack: str, kind: FileKind, wanted: FileRequest) -> list[CreateFile]:
+    async def _file(
+        self, stack: str, kind: FileKind, wanted: FileRequest, listed: set[str]
+    ) -> list[CreateFile]:
         stored = self._store.state.files(kind)
         if wanted.name in stored and stored[wanted.name].stack != stack:
             raise Conflict("it exists, and is not this stack's; declare it external, or give it another name")
@@ -108,7 +141,8 @@ class StackCompiler:
                 self._stored_as[kind, wanted.name] = file.name
                 return []
         later = (f"{wanted.name}.{number}" for number in itertools.count(max(versions, default=1) + 1))
-        name = next(name for name in later if name not in stored) if versions else wanted.name
+        free = (name for name in later if name not in stored and name not in listed)
+        name = next(free) if versions else wanted.name
         self._stored_as[kind, wanted.name] = name
         key = step_id(self._key, f"{kind} {name}")
         return [await file_command(kind, replace(wanted, name=name), key, self._vault)]

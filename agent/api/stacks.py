@@ -9,20 +9,26 @@ from aiohttp import web
 from agent.api.exchange import flag, refresh_if_possible, request_id
 from agent.api.leavers import await_leavers
 from agent.api.routing import Route, delete, get, post
-from agent.api.stack_command import StackCompiler
+from agent.api.stack_command import ABSENT_IMAGE, StackCompiler
 from agent.peers.everyone import Everyone
 from agent.vault import Vault
 from swarm.api.stacks import FieldChange, StackChange, StackRequest, StackView
 from swarm.commands.stacks import DeployStack, RemoveStack
 from swarm.errors import NotFound
+from swarm.images import Blob, Image, ImageConfig
 from swarm.journal import Change
-from swarm.records import Network, Service, StoredFile, Volume
+from swarm.records import Network, Service, StoredFile, StoredImage, Vm, Volume
 from swarm.state import State, Tables
 from swarm.store import Store, step_id
 from swarm.tasks import uninterrupted
 
 _PARTS = ("services", "networks", "volumes", "secrets", "configs")
 _Part = Service | Network | Volume | StoredFile
+_STAND_IN = StoredImage(
+    image=Image(ABSENT_IMAGE, "", Blob("", 0), Blob("", 0), ImageConfig(cmd=("unknown",))),
+    origin="",
+    loaded=0,
+)
 
 
 def _stacks(state: State) -> dict[str, StackView]:
@@ -64,6 +70,8 @@ def _net_changes(changes: list[Change]) -> list[StackChange]:
         if isinstance(old, _Part) and isinstance(new, _Part):
             if fields := tuple(_changed_fields(old, new)):
                 found.append(StackChange(kind=kind, name=new.name, action="update", fields=fields))
+            elif isinstance(old, Service) and isinstance(new, Service) and old.revision != new.revision:
+                found.append(StackChange(kind=kind, name=new.name, action="restart"))
         elif isinstance(record := new or old, _Part):
             found.append(StackChange(kind=kind, name=record.name, action="create" if new else "remove"))
     return found
@@ -72,6 +80,7 @@ def _net_changes(changes: list[Change]) -> list[StackChange]:
 def _rehearse(tables: Tables, command: DeployStack) -> list[StackChange]:
     state = State(tables)
     state.version += 1
+    state.images[ABSENT_IMAGE] = _STAND_IN
     with state.journal.apart() as changes:
         command.apply(state, 0)
     return _net_changes(changes)
@@ -88,7 +97,7 @@ class StackRoutes:
             get("/stacks", self._list, "List the stacks"),
             post("/stacks", self._deploy, "Deploy a stack, wholly or not at all, and say what changed"),
             get("/stacks/{stack}", self._inspect, "Show a stack"),
-            delete("/stacks/{stack}", self._remove, "Remove a stack", query={"volumes": bool}),
+            delete("/stacks/{stack}", self._remove, "Remove a stack", query={"volumes": bool, "spared": str}),
         ]
 
     async def _list(self, request: web.Request) -> list[StackView]:
@@ -108,7 +117,7 @@ class StackRoutes:
     async def _deploy(self, request: web.Request, body: StackRequest) -> list[StackChange]:
         store, key = self._store, request_id(request)
         await store.refresh()
-        if store.has_applied(key):
+        if store.has_applied(key) and not body.dry_run:
             return []
         command = await StackCompiler(store, self._vault, self._everyone, key).compile(body)
         changes = await asyncio.to_thread(_rehearse, store.state.tables(), command)
@@ -122,7 +131,9 @@ class StackRoutes:
         if store.has_applied(step_id(key, "rest")):
             return []
         before = self._find(request)
-        await uninterrupted(self._take_down(RemoveStack(stack=before.name, volumes=volumes), key))
+        spared = tuple(name for name in before.services if name in request.query.get("spared", "").split(","))
+        command = RemoveStack(stack=before.name, volumes=volumes, spared=spared)
+        await uninterrupted(self._take_down(command, key))
         left = _stacks(store.state).get(before.name)
         return [
             StackChange(
@@ -132,11 +143,18 @@ class StackRoutes:
             )
             for table in _PARTS
             for name in getattr(before, table)
-            if volumes or table != "volumes"
+            if (volumes or table != "volumes") and not (table == "services" and name in spared)
         ]
 
     async def _take_down(self, command: RemoveStack, key: bytes) -> None:
         store = self._store
         await store.write(command, key)
-        await await_leavers(store, lambda vm: bool(vm.replica and vm.replica.stack == command.stack))
+
+        def is_leaving(vm: Vm) -> bool:
+            replica = vm.replica
+            return bool(
+                replica and replica.stack == command.stack and replica.service_name not in command.spared
+            )
+
+        await await_leavers(store, is_leaving)
         await store.write(command, step_id(key, "rest"))

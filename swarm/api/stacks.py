@@ -10,6 +10,8 @@ from swarm.api.networks import NetworkRequest
 from swarm.api.services import ServiceRequest
 from swarm.api.volumes import VolumeRequest
 
+MAX_PARTS = 500  # of each kind
+
 
 class StackRequest(Request, frozen=True, kw_only=True):
     """Names are whole, as in shop_web. What is referred to and not listed must exist already."""
@@ -21,7 +23,9 @@ class StackRequest(Request, frozen=True, kw_only=True):
     secrets: tuple[FileRequest, ...] = ()
     configs: tuple[FileRequest, ...] = ()
     prune: bool = False  # removes the stack's services that are not listed
-    dry_run: bool = False
+    spared: tuple[str, ...] = ()  # services that `prune` leaves, although they are not listed
+    restarted: tuple[str, ...] = ()  # services whose replicas are replaced even if nothing differs
+    dry_run: bool = False  # works before the images are there
 
 
 class FieldChange(msgspec.Struct, frozen=True, kw_only=True):
@@ -33,7 +37,7 @@ class FieldChange(msgspec.Struct, frozen=True, kw_only=True):
 class StackChange(msgspec.Struct, frozen=True, kw_only=True):
     kind: str  # service, network, volume, secret or config
     name: str
-    action: str  # create, update or remove; or keep, for what another user keeps a removal from taking
+    action: str  # create, update, restart or remove; or keep, for what is in use and cannot be removed
     fields: tuple[FieldChange, ...] = ()
 
 

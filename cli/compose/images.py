@@ -34,6 +34,7 @@ def _build(client: Client, build: Node, image: str, quiet: bool) -> None:
             target=build["target"].text,
             labels=build["labels"].pairs,
             no_cache=is_true(build["no_cache"]),
+            pull=is_true(build["pull"]),
             quiet=quiet,
         )
 

@@ -123,7 +123,7 @@ _VM: dict[Rule, str] = {
 
 _BUILD: dict[Rule, str] = {
     Shape.TEXT: "context dockerfile dockerfile_inline target",
-    Shape.TRUTH: "no_cache",
+    Shape.TRUTH: "no_cache pull",
     Shape.TEXTS: "tags",
     Shape.PAIRS: "args labels",
     Shape.LIST: "platforms",
@@ -134,7 +134,6 @@ _BUILD: dict[Rule, str] = {
     Ignored("each step runs as root in a VM of its own, on the default network"): (
         "entitlements isolation network privileged shm_size ulimits"
     ),
-    Ignored("a base image is pulled only if it is missing; use `ign pull`"): "pull",
     Refused("a build gets only its context and its arguments"): "additional_contexts extra_hosts secrets ssh",
 }
 

@@ -1,11 +1,11 @@
-"""Tars on their way into a VM, made as they are sent."""
+"""Tars on their way into a VM or a build, made as they are sent."""
 
 import lzma
 import os
 import stat
 import tarfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Self
 
 from cli.output import complain
@@ -67,24 +67,38 @@ def _member(
     return member
 
 
+def _packed(
+    path: str, name: str, status: os.stat_result, links: dict[tuple[int, int], str]
+) -> Iterator[bytes]:
+    if stat.S_IFMT(status.st_mode) not in _TYPES:
+        complain(f"warning: {path} is a socket, and is left out")
+        return
+    member = _member(path, name, status, links)
+    if member.isreg():
+        with open(path, "rb") as content:  # noqa: PTH123
+            yield from _entry(member, content)
+    else:
+        yield from _entry(member, None)
+
+
 def pack(top_path: str, top_name: str) -> Iterator[bytes]:
     links: dict[tuple[int, int], str] = {}
     pending = [(top_path, top_name)]
     while pending:
         path, name = pending.pop()
         status = os.lstat(path)
-        if stat.S_IFMT(status.st_mode) not in _TYPES:
-            complain(f"warning: {path} is a socket, and is left out")
-            continue
-        member = _member(path, name, status, links)
-        if member.isreg():
-            with open(path, "rb") as content:  # noqa: PTH123
-                yield from _entry(member, content)
-        else:
-            yield from _entry(member, None)
-        if member.isdir():
+        yield from _packed(path, name, status, links)
+        if stat.S_ISDIR(status.st_mode):
             children = sorted(os.listdir(path), reverse=True)  # noqa: PTH208
             pending += [(f"{path}/{child}", f"{name}/{child}") for child in children]
+    yield _END
+
+
+def pack_listed(top: str, names: Iterable[str]) -> Iterator[bytes]:
+    """These entries of a directory, without what lies below them."""
+    links: dict[tuple[int, int], str] = {}
+    for name in names:
+        yield from _packed(f"{top}/{name}", name, os.lstat(f"{top}/{name}"), links)
     yield _END
 
 

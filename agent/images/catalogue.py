@@ -57,11 +57,11 @@ class Catalogue:
                 found = await load_archive(self._blobs, archive, known_ids)
             images = [each if isinstance(each, LoadedImage) else await self._reuse(each) for each in found]
             for loaded in images:
-                await self._add(loaded.image, loaded.names)
+                await self.add(loaded.image, loaded.names)
         return images
 
     async def _reuse(self, known: KnownImage) -> LoadedImage:
-        image = await self._intact(known.id) or await self._convert(known.manifest)
+        image = await self.intact(known.id) or await self.convert(known.manifest)
         return LoadedImage(replace(image, config=known.config), known.names)  # an older release read less
 
     async def pull(self, request: PullRequest, report: Report) -> Transferred:
@@ -76,15 +76,15 @@ class Catalogue:
             names = tuple(dict.fromkeys((name, f"{split_reference(name)[0]}@{remote.digest}")))
             image_id = remote.manifest.config.digest
             async with self._turn(image_id):
-                image = await self._intact(image_id)
+                image = await self.intact(image_id)
                 if image is None:
                     await download(repository, remote, self._blobs, report)
                     await report(Step("image", "Converting"))
-                    image = await self._convert(remote.descriptor)
+                    image = await self.convert(remote.descriptor)
                     await report(Step("image", "Converted"))
                 elif all(self._store.state.tags.get(each) == image.digest for each in names):
                     return Transferred(name, image_id, remote.digest, "up_to_date")
-                await self._add(image, names)
+                await self.add(image, names)
         log.info("pulled %s", name)
         return Transferred(name, image_id, remote.digest, "pulled")
 
@@ -99,8 +99,8 @@ class Catalogue:
         async with self._adding("making the image"):
             layers = [await store_layer(self._blobs, tar) for tar in tars]
             source, _ = await as_oci_image(self._blobs, self._fetcher, base)
-            image = await self._convert(await extend(self._blobs, source, layers, edit))
-            await self._add(image, names)
+            image = await self.convert(await extend(self._blobs, source, layers, edit))
+            await self.add(image, names)
         return image
 
     async def push(self, request: PushRequest, report: Report) -> Transferred:
@@ -145,18 +145,18 @@ class Catalogue:
             await self._store.refresh()
             yield
 
-    async def _intact(self, image_id: str) -> Image | None:
+    async def intact(self, image_id: str) -> Image | None:
         """The id is the digest of the config, which holds the digests of all layers."""
         for stored in [stored for stored in self._store.state.images.values() if stored.image.id == image_id]:
             if await self._fetcher.obtain(stored):
                 return stored.image
         return None
 
-    async def _convert(self, manifest: Descriptor) -> Image:
+    async def convert(self, manifest: Descriptor) -> Image:
         async with self._converters:
             return await convert_stored(self._blobs, manifest)
 
-    async def _add(self, image: Image, names: tuple[str, ...]) -> None:
+    async def add(self, image: Image, names: tuple[str, ...]) -> None:
         # The blobs stay held until the log has answered.
         await uninterrupted(self._store.write(AddImage(image=image, names=names, origin=self._store.node_id)))
 

@@ -18,9 +18,9 @@ from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore
 from swarm.errors import HostError, InvalidInput
 from swarm.host.tools import find_tool
+from swarm.images import Blob, Image
 from swarm.records import StoredImage
 
-_GZIP_LEVEL = 3
 _GZIP_FRAMING = 31
 
 Document = dict[str, Any]
@@ -33,7 +33,7 @@ class NewLayer(NamedTuple):
 
 async def store_layer(blobs: BlobStore, tar: AsyncIterable[bytes]) -> NewLayer:
     """Compresses it without reading it: only the converter looks inside."""
-    plain, compressor = hashlib.sha256(), zlib.compressobj(_GZIP_LEVEL, wbits=_GZIP_FRAMING)
+    plain, compressor = hashlib.sha256(), zlib.compressobj(limits.GZIP_LEVEL, wbits=_GZIP_FRAMING)
 
     def compress(part: bytes) -> bytes:
         plain.update(part)
@@ -67,7 +67,15 @@ async def extend(
         config["history"] = [{} for _ in diff_ids]
     config["rootfs"] = {"type": "layers", "diff_ids": [*diff_ids, *(layer.diff_id for layer in layers)]}
     edit(config)
-    return await _store_image(blobs, config, descriptors)
+    return await store_image(blobs, config, descriptors)
+
+
+async def with_rootfs(blobs: BlobStore, source: oci.Descriptor, rootfs: Blob) -> Image:
+    """What converting `source` would give, for a caller that has the squashfs of the very same layers."""
+    manifest = await read_manifest(blobs, source)
+    content = await blobs.document(manifest.config.digest)
+    converted = vmif.Manifest(vmif.FORMAT, rootfs, content, vmif.Source.of(source, manifest.layers or ()))
+    return converted.image(await blobs.add_document(converted.encode()))
 
 
 async def as_oci_image(
@@ -88,10 +96,10 @@ async def as_oci_image(
     config = oci.parse(manifest.config, Document, "the image's config")
     config["rootfs"] = {"type": "layers", "diff_ids": [layer.diff_id]}
     config["history"] = [{"comment": f"the files of {stored.image.id}, in one layer"}]
-    return await _store_image(blobs, config, [layer.descriptor]), False
+    return await store_image(blobs, config, [layer.descriptor]), False
 
 
-async def _store_image(blobs: BlobStore, config: Document, layers: list[oci.Descriptor]) -> oci.Descriptor:
+async def store_image(blobs: BlobStore, config: Document, layers: list[oci.Descriptor]) -> oci.Descriptor:
     config_blob = await blobs.add_document(json.dumps(config, separators=(",", ":")).encode())
     manifest = oci.Manifest(config=oci.Descriptor.of(oci.CONFIG, config_blob), layers=layers)
     return oci.Descriptor.of(oci.MANIFEST, await blobs.add_document(msgspec.json.encode(manifest)))

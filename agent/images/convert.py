@@ -4,7 +4,6 @@ It writes only to its workspace, where each blob's file is named by its digest.
 """
 
 import os
-import resource
 import sys
 from collections.abc import Callable, Container
 from pathlib import Path
@@ -16,7 +15,7 @@ from agent.images import limits, oci, vmif
 from agent.images.archive import Archive
 from agent.images.layers import Layer, merge_layers, merged_files
 from agent.images.layouts import SourceImage, find_images
-from agent.images.lifetime import die_with_parent
+from agent.images.lifetime import die_with_parent, yield_to_other_work
 from agent.images.load import JOB_FILE, ArchiveJob, KnownImage, LoadedImage, Outcome, StoredJob
 from agent.images.squashfs import write_squashfs
 from agent.images.store import disk_errors, hash_file
@@ -53,23 +52,15 @@ def _convert_stored(job: StoredJob, workspace: Path) -> Outcome:
 
 
 def _convert(found: SourceImage, path_of: Callable[[str], Path], workspace: Path) -> Image:
-    run_config = found.config.run_config()
+    found.config.run_config()  # refuses a bad config before the work
     draft = workspace / "converted"
     layers = _layers(found, path_of)
     write_squashfs(draft, merged_files(merge_layers(layers), layers))
     rootfs = _name_by_digest(draft)
-    source = vmif.Source(_source_blob(found.manifest), tuple(map(_source_blob, found.layers)))
     config = path_of(found.config_blob.digest).read_bytes()
-    draft.write_bytes(vmif.Manifest(vmif.FORMAT, rootfs, config, source).encode())
-    manifest = _name_by_digest(draft)
-    return Image(
-        digest=manifest.digest,
-        id=found.config_blob.digest,
-        manifest=manifest,
-        rootfs=rootfs,
-        config=run_config,
-        created=found.config.creation_time(),
-    )
+    manifest = vmif.Manifest(vmif.FORMAT, rootfs, config, vmif.Source.of(found.manifest, found.layers))
+    draft.write_bytes(manifest.encode())
+    return manifest.image(_name_by_digest(draft))
 
 
 def _layers(found: SourceImage, path_of: Callable[[str], Path]) -> list[Layer]:
@@ -90,21 +81,9 @@ def _name_by_digest(draft: Path) -> Blob:
     return blob
 
 
-def _source_blob(descriptor: oci.Descriptor) -> vmif.SourceBlob:
-    return vmif.SourceBlob(descriptor.media_type, descriptor.digest, descriptor.size)
-
-
-def _yield_to_other_work() -> None:
-    os.nice(19)  # the kernel derives the I/O priority from this too
-    Path("/proc/self/oom_score_adj").write_text("1000")  # rather this process than a VM
-    _, ceiling = resource.getrlimit(resource.RLIMIT_DATA)
-    if ceiling == resource.RLIM_INFINITY or ceiling > limits.MEMORY_BYTES:
-        resource.setrlimit(resource.RLIMIT_DATA, (limits.MEMORY_BYTES, limits.MEMORY_BYTES))
-
-
 def main(agent_pid: int, workspace: Path) -> None:
     die_with_parent(agent_pid)
-    _yield_to_other_work()
+    yield_to_other_work()
     try:
         with disk_errors(workspace.parent):
             job = msgspec.msgpack.decode((workspace / JOB_FILE).read_bytes(), type=ArchiveJob | StoredJob)

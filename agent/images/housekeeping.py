@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from agent import identity
@@ -21,7 +22,11 @@ log = logging.getLogger(__name__)
 
 
 class Collector:
-    def __init__(self, data_dir: Path, store: Store, blobs: BlobStore) -> None:
+    def __init__(
+        self, data_dir: Path, store: Store, blobs: BlobStore, cached: Callable[[], Awaitable[set[str]]]
+    ) -> None:
+        """`cached` gives the digests that builds may use again."""
+        self._cached = cached
         self._data_dir = data_dir
         self._store = store
         self._blobs = blobs
@@ -62,7 +67,8 @@ class Collector:
             raise Unavailable("this node is changing swarms")
         images = [each.image for each in store.state.images.values()]
         images += [each.image for each in node.unannounced_images]
-        return await asyncio.to_thread(lambda: {digest for image in images for digest in self._parts(image)})
+        parts = await asyncio.to_thread(lambda: {digest for image in images for digest in self._parts(image)})
+        return parts | await self._cached()
 
     def _parts(self, image: Image) -> list[str]:
         parts = [image.digest, image.rootfs.digest]

@@ -35,9 +35,9 @@ def merge_layers(layers: Sequence[Layer]) -> Tree:
     tree = Tree()
     room = limits.UNPACKED_BYTES
     for number, layer in enumerate(layers):
-        with _open(layer, number, room) as stream:
+        with open_layer(layer, number, room) as stream:
             tree.apply(
-                (_raw(member.name), _inode(member, number, position))
+                (raw_name(member.name), inode_of(member, number, position))
                 for position, (member, _) in enumerate(stream.members())
             )
         if stream.digest != layer.diff_id:
@@ -50,10 +50,14 @@ def merge_layers(layers: Sequence[Layer]) -> Tree:
 
 
 def merged_files(tree: Tree, layers: Sequence[Layer]) -> Iterator[MergedFile]:
-    """Directories first, parents before children; last the regular files, in the order of their layers."""
+    return with_content(tree.walk(), layers)
+
+
+def with_content(entries: Iterable[tuple[bytes, Inode]], layers: Sequence[Layer]) -> Iterator[MergedFile]:
+    """Directories first, as they come; last the regular files, in the order of their layers."""
     owners: set[int] = set()
     paths: dict[Inode, list[bytes]] = defaultdict(list)
-    for path, inode in tree.walk():
+    for path, inode in entries:
         owners.update((inode.uid, inode.gid))
         if len(owners) > limits.OWNERS:
             raise InvalidInput(
@@ -72,7 +76,7 @@ def merged_files(tree: Tree, layers: Sequence[Layer]) -> Iterator[MergedFile]:
             yield MergedFile(names, inode)
 
     for number, by_position in sorted(wanted.items()):
-        with _open(layers[number], number, limits.UNPACKED_BYTES) as stream:
+        with open_layer(layers[number], number, limits.UNPACKED_BYTES) as stream:
             for position, (_, content) in enumerate(stream.members()):
                 if position in by_position:
                     inode = by_position.pop(position)
@@ -82,12 +86,12 @@ def merged_files(tree: Tree, layers: Sequence[Layer]) -> Iterator[MergedFile]:
 
 
 @contextlib.contextmanager
-def _open(layer: Layer, number: int, limit: int) -> Iterator[TarStream]:
+def open_layer(layer: Layer, number: int, limit: int) -> Iterator[TarStream]:
     with layer.path.open("rb") as file:
         yield TarStream(file, f"layer {number + 1}", limit=limit, needs_end_marker=False)
 
 
-def _inode(member: tarfile.TarInfo, layer: int, position: int) -> Inode:
+def inode_of(member: tarfile.TarInfo, layer: int, position: int) -> Inode:
     def invalid(fault: str) -> InvalidInput:
         return InvalidInput(f"{shown(member.name)} in layer {layer + 1} has {fault}; rebuild the image")
 
@@ -95,7 +99,7 @@ def _inode(member: tarfile.TarInfo, layer: int, position: int) -> Inode:
         kind = Kind.FILE if member.isreg() else Kind(member.type)
     except ValueError:
         raise invalid(f"the unknown tar type {shown(member.type)}") from None
-    target = _raw(member.linkname) if kind in (Kind.SYMLINK, Kind.HARD_LINK) else b""
+    target = raw_name(member.linkname) if kind in (Kind.SYMLINK, Kind.HARD_LINK) else b""
     device = (member.devmajor, member.devminor) if member.ischr() or member.isblk() else (0, 0)
     xattrs = _xattrs(member)
     if "\0" in member.name or b"\0" in target:
@@ -128,7 +132,7 @@ def _inode(member: tarfile.TarInfo, layer: int, position: int) -> Inode:
 
 def _xattrs(member: tarfile.TarInfo) -> tuple[tuple[bytes, bytes], ...]:
     found = (
-        (_raw(key.removeprefix(_XATTR_RECORD)), _raw(value))
+        (raw_name(key.removeprefix(_XATTR_RECORD)), raw_name(value))
         for key, value in member.pax_headers.items()
         if key.startswith(_XATTR_RECORD)
     )
@@ -141,5 +145,5 @@ def _xattrs(member: tarfile.TarInfo) -> tuple[tuple[bytes, bytes], ...]:
     )
 
 
-def _raw(text: str) -> bytes:
+def raw_name(text: str) -> bytes:
     return text.encode("utf-8", "surrogateescape")

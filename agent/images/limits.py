@@ -2,6 +2,7 @@
 
 GIB = 1 << 30
 MIB = 1 << 20
+GZIP_LEVEL = 3  # of the layers that are made here: higher ones cost much and save little
 
 # For one archive.
 ARCHIVE_BYTES = 256 * GIB  # once decompressed

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import os
 import signal
-import sys
 from collections.abc import AsyncIterable, AsyncIterator, Collection
 from pathlib import Path
 
 import msgspec
 
 from agent.images import limits, oci
+from agent.images.lifetime import start_child
 from agent.images.store import BlobStore, disk_errors
 from swarm.errors import HostError, error_from_code
 from swarm.host.tools import find_tool
@@ -103,13 +103,7 @@ async def _run_job(
 
 
 async def _run_converter(workspace: Path, chunks: AsyncIterable[bytes] | None) -> Outcome:
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", "agent.images.convert", str(os.getpid()), workspace),
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},  # the same code as this process
-        process_group=0,
-    )
+    process = await start_child("agent.images.convert", workspace)
     assert process.stdin is not None and process.stdout is not None
     feeding = asyncio.create_task(_feed(process.stdin, chunks))
     answer = asyncio.create_task(process.stdout.read())

@@ -1,5 +1,6 @@
 """The JSON documents of OCI and Docker images, as far as Ignite reads them."""
 
+import hashlib
 import re
 from datetime import UTC, datetime
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ LAYER = "application/vnd.oci.image.layer.v1.tar"
 MANIFEST_TYPES = (MANIFEST, "application/vnd.docker.distribution.manifest.v2+json")
 CONFIG_TYPES = (CONFIG, "application/vnd.docker.container.image.v1+json")
 INDEX_TYPES = (INDEX, "application/vnd.docker.distribution.manifest.list.v2+json")
+EMPTY_LAYER = f"sha256:{hashlib.sha256(bytes(1024)).hexdigest()}"  # the diff_id of a tar without entries
 NANOSECONDS = 10**9
 
 _PORT = re.compile(r"[0-9]{1,5}/(tcp|udp|sctp)")

@@ -35,7 +35,7 @@ def write_squashfs(destination: Path, files: Iterable[MergedFile]) -> None:
             ) as process,
         ):
             assert process.stdin is not None
-            process.stdin.writelines(_tar(files))
+            process.stdin.writelines(tar_of(files, _TOP))
         if process.returncode != 0:
             log.seek(0)
             reason = " ".join(log.read().decode(errors="replace").split())[-400:]
@@ -60,15 +60,16 @@ def _options() -> list[str]:
     ]
 
 
-def _tar(files: Iterable[MergedFile]) -> Iterator[bytes]:
+def tar_of(files: Iterable[MergedFile], top: bytes = b"") -> Iterator[bytes]:
     for (path, *other_paths), inode, content in files:
         if inode.xattrs:
             yield _xattr_header(inode.xattrs)
-        yield _header(_TOP + path, inode)
+        yield _header(top + path, inode)
         yield from content
         yield _padding(inode.size)
         for other_path in other_paths:
-            yield _header(_TOP + other_path, Inode(Kind.HARD_LINK, inode.mode, target=_TOP + path))
+            link = Inode(Kind.HARD_LINK, inode.mode, inode.uid, inode.gid, inode.mtime, target=top + path)
+            yield _header(top + other_path, link)
     yield bytes(2 * tarfile.BLOCKSIZE)
 
 

@@ -72,7 +72,7 @@ class BlobStore:
     async def stage(self, workspace: Path, blob: Blob, chunks: AsyncIterable[bytes]) -> Path:
         """Writes and checks a file for `adopt`."""
         draft = workspace / self.path(blob.digest).name
-        received = await _write_stream(draft, chunks, limit=blob.size)
+        received = await write_stream(draft, chunks, limit=blob.size)
         if received is None:
             raise DamagedBlob(f"{blob.digest} arrived with more than its {blob.size} bytes; fetch it again")
         if received != blob:
@@ -85,7 +85,7 @@ class BlobStore:
     async def add(self, chunks: AsyncIterable[bytes]) -> Blob:
         """Stores bytes that were made on this node. The caller bounds them."""
         async with self.workspace() as workspace:
-            blob = await _write_stream(workspace / "blob", chunks, limit=sys.maxsize)
+            blob = await write_stream(workspace / "blob", chunks, limit=sys.maxsize)
             assert blob is not None
             await self.adopt({blob.digest: workspace / "blob"})
         return blob
@@ -243,7 +243,7 @@ def _disk_full(directory: Path) -> HostError:
     return HostError(f"the disk that holds {directory} is full; free some space and try again")
 
 
-async def _write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
+async def write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
     """Writes and hashes off the loop. Gives up with None as soon as more than `limit` bytes arrive."""
     hasher = hashlib.sha256()
 

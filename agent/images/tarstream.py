@@ -32,6 +32,13 @@ def compression_of(head: bytes) -> str | None:
     return next((name for name, magic in _MAGIC.items() if magic.match(head)), None)
 
 
+def begins_as_tar(source: IO[bytes]) -> bool:
+    with contextlib.suppress(InvalidInput):
+        stream = TarStream(source, "", limit=limits.UNPACKED_BYTES, needs_end_marker=False)
+        return next(stream.members(), None) is not None
+    return False
+
+
 class TarStream:
     """`subject` starts each error's sentence.
 

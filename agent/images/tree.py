@@ -12,7 +12,7 @@ from agent.images import limits
 from agent.images.tarstream import shown
 from swarm.errors import InvalidInput
 
-_WHITEOUT = b".wh."
+WHITEOUT = b".wh."
 _OPAQUE = b".wh..wh..opq"
 _AUFS_LINKS = b".wh..wh.plnk"
 
@@ -45,7 +45,7 @@ class Inode(msgspec.Struct, frozen=True, eq=False, gc=False):
     position: int = -1
 
 
-_IMPLICIT_DIRECTORY = Inode(Kind.DIRECTORY, 0o755)
+IMPLICIT_DIRECTORY = Inode(Kind.DIRECTORY, 0o755)
 
 
 class _Node(msgspec.Struct, gc=False):
@@ -56,7 +56,7 @@ class _Node(msgspec.Struct, gc=False):
 
 class Tree:
     def __init__(self) -> None:
-        self._root = _Node(_IMPLICIT_DIRECTORY, -1, {})
+        self._root = _Node(IMPLICIT_DIRECTORY, -1, {})
         self._layer = -1
         self._entries = 0
 
@@ -70,17 +70,34 @@ class Tree:
                 if inode.kind is not Kind.DIRECTORY:
                     raise InvalidInput("the image's root is not a directory; rebuild the image")
                 self._root.inode = inode
-            elif path[-1].startswith(_WHITEOUT):
+            elif path[-1].startswith(WHITEOUT):
                 self._white_out(path)
             else:
                 self._add(path, self._link_target(name, inode) if inode.kind is Kind.HARD_LINK else inode)
         # Layers made on aufs keep the targets of hard links here; it is no part of the image.
         _children(self._root).pop(_AUFS_LINKS, None)
 
-    def walk(self) -> Iterator[tuple[bytes, Inode]]:
-        """Every path in a fixed order, each directory before what it holds. The root's path is empty."""
-        yield b"", self._root.inode
-        pending = [(b"", self._root)]
+    def resolve(self, path: bytes) -> bytes:
+        """With all its symlinks followed, whether or not it exists. The root's path is empty."""
+        resolved = self._resolve(path.split(b"/"))
+        if resolved is None:
+            raise InvalidInput(f"{shown(path)} lies behind a loop of symlinks; name another path")
+        return b"/".join(resolved)
+
+    def get(self, path: bytes) -> Inode | None:
+        """It follows no symlink, and neither do `names` and `walk`."""
+        node = self._find(_components(path))
+        return node.inode if node else None
+
+    def names(self, path: bytes) -> list[bytes]:
+        return sorted(_children(self._find(_components(path))))
+
+    def walk(self, top: bytes = b"") -> Iterator[tuple[bytes, Inode]]:
+        """Every path from `top` in a fixed order, each directory before what it holds. Its own is empty."""
+        if (start := self._find(_components(top))) is None:
+            return
+        yield b"", start.inode
+        pending = [(b"", start)]
         while pending:
             prefix, directory = pending.pop()
             for name, node in sorted(_children(directory).items()):
@@ -106,7 +123,7 @@ class Tree:
             siblings = _children(directory)
             if name not in siblings or siblings[name].children is None:
                 self._count_entry()
-                siblings[name] = _Node(_IMPLICIT_DIRECTORY, self._layer, {})
+                siblings[name] = _Node(IMPLICIT_DIRECTORY, self._layer, {})
             directory = siblings[name]
             directory.layer = self._layer
         return directory
@@ -125,7 +142,7 @@ class Tree:
         """Hides what lower layers put there. This layer's own entries stay, wherever they stand in it."""
         # A layer that turns a directory into a symlink may still list whiteouts for the old directory.
         siblings = _children(self._find(self._resolve(path[:-1], lower_symlinks_only=True)))
-        names = list(siblings) if path[-1] == _OPAQUE else [path[-1].removeprefix(_WHITEOUT)]
+        names = list(siblings) if path[-1] == _OPAQUE else [path[-1].removeprefix(WHITEOUT)]
         pending = [(siblings, name) for name in names if name in siblings]
         while pending:
             siblings, name = pending.pop()
@@ -134,7 +151,7 @@ class Tree:
                 del siblings[name]
             elif node.children is not None:
                 if node.inode.layer < self._layer:
-                    node.inode = _IMPLICIT_DIRECTORY
+                    node.inode = IMPLICIT_DIRECTORY
                 pending.extend((node.children, child) for child in node.children)
 
     def _resolve(self, path: list[bytes], *, lower_symlinks_only: bool = False) -> list[bytes] | None:

@@ -1,12 +1,14 @@
 """The manifest of a VM image (VMIF). Its digest names the image, so its encoding must never change."""
 
+from collections.abc import Iterable
+
 import cbor2
 import msgspec
 
 from agent.images import oci
 from agent.images.store import hash_bytes
 from swarm.errors import HostError
-from swarm.images import Blob
+from swarm.images import Blob, Image
 
 FORMAT = 1
 
@@ -27,6 +29,11 @@ class Source(msgspec.Struct, frozen=True):
     manifest: SourceBlob
     layers: tuple[SourceBlob, ...]
 
+    @classmethod
+    def of(cls, manifest: oci.Descriptor, layers: Iterable[oci.Descriptor]) -> "Source":
+        first, *rest = (SourceBlob(each.media_type, each.digest, each.size) for each in (manifest, *layers))
+        return cls(first, tuple(rest))
+
 
 class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
     """Give a new field a default: it is then left out where unused, and existing digests stay."""
@@ -45,6 +52,18 @@ class Manifest(msgspec.Struct, frozen=True, omit_defaults=True):
             return msgspec.convert(cbor2.loads(content), cls, builtin_types=(bytes,))
         except (cbor2.CBORDecodeError, msgspec.ValidationError):
             raise HostError("an image's manifest was written by a newer release; upgrade this node") from None
+
+    def image(self, blob: Blob) -> Image:
+        """The catalogue's record of it. `blob` holds this manifest."""
+        config = oci.parse(self.config, oci.Config, "an image config")
+        return Image(
+            digest=blob.digest,
+            id=hash_bytes(self.config).digest,
+            manifest=blob,
+            rootfs=self.rootfs,
+            config=config.run_config(),
+            created=config.creation_time(),
+        )
 
     @property
     def source_blobs(self) -> list[Blob]:

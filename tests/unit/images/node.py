@@ -9,7 +9,6 @@ import sys
 from agent import identity
 from agent.api.server import serving
 from agent.config import Config
-from agent.images.housekeeping import Collector
 from agent.images.service import Images
 from agent.images.store import BlobStore
 from agent.peers.client import Peers
@@ -28,7 +27,7 @@ class Node:
         self.images = Images(
             Config(data_dir=directory, registries=registries), store, self.blobs, peers, None
         )
-        self.collect = Collector(directory, store, self.blobs).collect
+        self.collect = self.images.collector.collect
         self.environment = {
             **os.environ,
             "IGN_HOST": str(directory / "socket"),

@@ -70,7 +70,7 @@ async def running_node(directory, registries=None):
         await store.write(found())
         node = Node(directory, store, registries or {})
         node.write_identity()
-        async with serving(directory / "socket", node.images.routes()):
+        async with serving(directory / "socket", node.images.routes(), ()):
             yield node
     finally:
         await store.close()

@@ -17,11 +17,14 @@ from swarm.errors import IgniteError
 NOT_RUN = 125
 
 _MODULES = {
+    "build": "build",
+    "builder": "build",
     "commit": "images",
     "completion": "completion",
     "config": "files",
     "cp": "cp",
     "doctor": "doctor",
+    "down": "project",
     "events": "events",
     "exec": "exec",
     "image": "images",
@@ -46,8 +49,10 @@ _MODULES = {
     "rmi": "images",
     "run": "run",
     "save": "images",
+    "scale": "project",
     "secret": "files",
     "service": "service",
+    "stack": "stack",
     "start": "vms",
     "stats": "usage",
     "stop": "vms",
@@ -55,6 +60,7 @@ _MODULES = {
     "tag": "images",
     "top": "usage",
     "unpause": "vms",
+    "up": "project",
     "volume": "volume",
     "wait": "vms",
 }

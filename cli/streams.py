@@ -44,7 +44,7 @@ def frames(response: Response) -> Generator[tuple[int, bytes], None, int | None]
         yield stream, data
 
 
-def _write_all(descriptor: int, data: bytes) -> None:
+def write_all(descriptor: int, data: bytes) -> None:
     """Whoever shares the descriptor may have made it non-blocking."""
     rest = memoryview(data)
     while rest:
@@ -64,7 +64,7 @@ def copy_output(response: Response) -> int | None:
         except StopIteration as end:
             code: int | None = end.value
             return code
-        _write_all(1 if stream == 1 else 2, data)
+        write_all(1 if stream == 1 else 2, data)
 
 
 def check_terminal(stdin: bool, tty: bool) -> None:

@@ -1,8 +1,10 @@
+import os
 from pathlib import Path
 
 from tests.harness.waiting import eventually
 
-HOOKS = {"PYTHONPATH": str(Path(__file__).with_name("hooks"))}
+_SEARCHED = (str(Path(__file__).with_name("hooks")), os.environ.get("PYTHONPATH"))
+HOOKS = {"PYTHONPATH": os.pathsep.join(filter(None, _SEARCHED))}
 
 
 class Hold:

@@ -45,7 +45,7 @@ def _before_and_after(owner, name):
 def install():
     from agent.guest import Guest
     from agent.qemu import Machine
-    from agent.vms.local import LocalVm
+    from agent.vms.reports import Reports
     from swarm.overlay.network import Overlay
 
     sys.addaudithook(_audit)
@@ -53,7 +53,7 @@ def install():
         (Overlay, ("create_tap", "remove_tap")),
         (Machine, ("run_state", "kill")),
         (Guest, ("boot", "signal")),
-        (LocalVm, ("_report",)),
+        (Reports, ("tell",)),
     ):
         for name in names:
             _before_and_after(owner, name)

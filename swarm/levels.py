@@ -19,13 +19,14 @@ LEVEL = 2
 _FIRST_LEVEL = {
     **dict.fromkeys(
         """FoundCluster InitSwarm RotateToken SetAutoRebalance AddNode UpdateNode SetAvailability SetNodeState
-        AbandonReplicas BeginRemoval ReleaseNode RemoveNode AddImage AssignVm ExplainPending StopVm RemoveVm
+        AbandonReplicas BeginRemoval ReleaseNode RemoveNode AddImage AssignVm ExplainPending RemoveVm
         ScaleService RemoveService RequestMove AdmitMove ClaimMove CommitMove AbortMove FinishMove ReturnVm
         Platform""".split(),  # noqa: SIM905
         "",
     ),
     "CreateVm": "vm_id name spec ports wanted_node",
     "ReportVm": "vm_id node_id epoch state exit_code reason platform",
+    "StopVm": "vm_id timeout reason",
     "CreateService": "service_id name spec replicas ports singleton",
     "CreateReplica": "vm_id service_id slot failures outwaited",
     "VmSpec": "image image_digest command env vcpus memory_mib disk_mib",

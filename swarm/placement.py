@@ -35,6 +35,22 @@ def sibling_counts(state: State, vm: Vm) -> Counter[str]:
     return Counter((other.move and other.move.destination) or other.node_id for other in newest.values())
 
 
+def _siblings_on(state: State, vm: Vm, node_id: str) -> int:
+    """One node's share of `sibling_counts`, at a cost that does not grow with the service."""
+    assert vm.replica
+    arriving = (other for other, move in state.moves() if move.destination == node_id != other.node_id)
+    count = 0
+    for other in (*state.vms_on(node_id), *arriving):
+        replica = other.replica
+        if replica and replica.service_id == vm.replica.service_id and replica.slot != vm.replica.slot:
+            mates = map(state.vms.__getitem__, state.occupants(replica.service_id, replica.slot))
+            newest = max(
+                (mate for mate in mates if mate.is_wanted), key=lambda mate: mate.serial, default=None
+            )
+            count += other is newest and ((other.move and other.move.destination) or other.node_id) == node_id
+    return count
+
+
 def zone_counts(state: State, siblings: Counter[str], placement: Placement) -> Counter[tuple[str, ...]]:
     """Replicas in each zone, and in each wider zone that holds it."""
     counts: Counter[tuple[str, ...]] = Counter()
@@ -53,7 +69,7 @@ def rule_against(state: State, vm: Vm, node: Node) -> str | None:
     placement = placement_of(state, vm)
     if failed := next((each for each in placement.constraints if not satisfies(node, [each])), None):
         return f"node {node.name} fails the constraint {failed}"
-    if (most := placement.max_per_node) and sibling_counts(state, vm)[node.id] >= most:
+    if (most := placement.max_per_node) and _siblings_on(state, vm, node.id) >= most:
         return f"node {node.name} has {most} of the service's replicas, which is the most per node"
     return None
 

@@ -240,11 +240,14 @@ class Replica(Record, frozen=True, kw_only=True):
     revision: int = 0
     is_global: bool = False  # its slot is then its node's number
     on_trial: bool = False  # a rollout made it, and has yet to see whether it works
+    is_owed: bool = False  # a rollout has stopped a replica that ran in its slot, or is about to
     stack: str = ""
 
 
 # "opening" is a replica without a health check that does not listen on its ports yet.
 Health = Literal["", "opening", "starting", "healthy", "unhealthy"]
+# A kill does not wait for clients. A restart starts the VM again before anything can take its room.
+StopManner = Literal["", "kill", "restart"]
 VmState = Literal["pending", "starting", "running", "exited", "failed", "lost"]
 
 
@@ -267,6 +270,7 @@ class Vm(Record, frozen=True, kw_only=True):
     platform: str = ""  # a key of the table of platforms, once it has run
     desired: Literal["running", "stopped"] = "running"
     stop_timeout: int = DEFAULT_STOP_TIMEOUT
+    stop_manner: StopManner = ""
     state: VmState = "pending"
     reason: str = ""
     exit_code: int | None = None

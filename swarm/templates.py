@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
+from swarm.records import Node, Service
 from swarm.specs import VmSpec
 
 OF_REPLICA = ("Service.ID", "Service.Name", "Task.ID", "Task.Name", "Task.Slot")
@@ -35,3 +36,12 @@ def fill_in_spec(spec: VmSpec, values: Mapping[str, str]) -> VmSpec:
         env=tuple(fill_in(variable, values) for variable in spec.env),
         mounts=tuple(replace(mount, source=fill_in(mount.source, values)) for mount in spec.mounts),
     )
+
+
+def replica_values(service: Service, slot: int, vm_id: str = "") -> dict[str, str]:
+    own = service.id, service.name, vm_id, f"{service.name}.{slot}", str(slot)
+    return dict(zip(OF_REPLICA, own, strict=True))
+
+
+def node_values(node: Node) -> dict[str, str]:
+    return dict(zip(OF_NODE, (node.id, node.name), strict=True))

@@ -38,7 +38,9 @@ class _Schemas:
     def content(self, kind: object, stream: Stream | None = None) -> _Json:
         if stream is None:
             return {"application/json": {"schema": self.of(kind)}}
-        return {stream.media_type: {"x-item-schema": self.of(stream.item)} if stream.item else {}}
+        if stream.item:
+            return {stream.media_type: {"x-item-schema": self.of(stream.item)}}
+        return {stream.media_type: {"schema": {**_TEXT, "format": "binary"}}}
 
 
 def _parameters(route: Route, schemas: _Schemas) -> list[_Json]:

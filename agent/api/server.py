@@ -1,5 +1,6 @@
 """The API's socket, and how errors become responses."""
 
+import asyncio
 import contextlib
 import grp
 import logging
@@ -40,7 +41,7 @@ async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamR
     except (web.RequestPayloadError, HttpProcessingError):
         return reply(request, Problem("invalid", "the request's body is cut short or badly encoded"), 400)
     except ConnectionError:
-        raise
+        raise asyncio.CancelledError from None  # the client has left, which aiohttp would log as a bug
     except OSError as error:
         return reply(request, problem(HostError(f"{error}; see the agent's log")), 500)
     except Exception:

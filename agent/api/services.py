@@ -6,12 +6,12 @@ from msgspec.structs import replace
 from agent.api.exchange import refresh_if_possible, request_id
 from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, service_view, vm_view
-from agent.api.workloads import checked_spec
+from agent.api.workloads import checked_spec, with_full_names
 from swarm.api.services import ScaleRequest, ServiceRequest, ServiceUpdateRequest, ServiceView
 from swarm.api.vms import VmView
 from swarm.commands.services import CreateService, RemoveService, RollBackService, ScaleService, UpdateService
 from swarm.decisions.scheduler import check_could_ever_fit
-from swarm.errors import Conflict, InvalidInput
+from swarm.errors import Conflict, InvalidInput, NotFound
 from swarm.lookup import find_service
 from swarm.records import Definition, Service
 from swarm.spec_checks import check_policy, check_service_shape
@@ -104,7 +104,14 @@ class ServiceRoutes:
 
     async def _create(self, request: web.Request, body: ServiceRequest) -> ServiceView:
         key = request_id(request)
-        await self._store.write(await service_command(self._store, body, key), key)
+        store = self._store
+        command = await service_command(store, body, key)
+        try:
+            spec = with_full_names(store.state, command.spec)
+        except NotFound:
+            await store.refresh()  # another node may just have made it
+            spec = with_full_names(store.state, command.spec)
+        await store.write(replace(command, spec=spec), key)
         return self._show(key.hex())
 
     async def _update(self, request: web.Request, body: ServiceUpdateRequest) -> ServiceView:
@@ -113,7 +120,7 @@ class ServiceRoutes:
         service = find_service(store.state, request.match_info["service"])
         _check_same_kind(service, body.definition)
         definition = await _checked_definition(store, body.definition)
-        spec, old = definition.spec, service.spec
+        spec, old = with_full_names(store.state, definition.spec), service.spec
         if not body.resolve_image and spec.image == old.image:
             spec = replace(spec, image_digest=old.image_digest)
         if spec.kernel == old.kernel:

@@ -157,4 +157,6 @@ class StackRoutes:
             )
 
         await await_leavers(store, is_leaving)
-        await store.write(command, step_id(key, "rest"))
+        present = tuple(each.name for each in store.state.services.values() if each.stack == command.stack)
+        if set(present) <= set(command.spared):  # else it has been deployed again meanwhile
+            await store.write(command, step_id(key, "rest"))

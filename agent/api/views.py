@@ -10,7 +10,7 @@ from swarm.api.nodes import DrainView, GuestCpu, NodeDetails, NodeView
 from swarm.api.services import RolloutView, ServiceView
 from swarm.api.vms import VmView
 from swarm.commands.services import version_of
-from swarm.decisions.dependencies import reason_to_hold_back
+from swarm.decisions.dependencies import hold_on_start, hold_on_update
 from swarm.decisions.moves import destinations
 from swarm.decisions.restarts import will_restart
 from swarm.decisions.slots import final_replicas, nodes_for_global
@@ -155,7 +155,7 @@ def service_view(state: State, service: Service) -> ServiceView:
         rollout=_rollout_view(service.rollout) if service.rollout else None,
         can_roll_back=service.previous is not None,
         stack=service.stack or None,
-        waits_for=reason_to_hold_back(state, service),
+        waits_for=hold_on_start(state, service) or hold_on_update(state, service),
         completed=sum(vm.exit_code == 0 for vm in final),
         failed=sum(vm.exit_code != 0 for vm in final),
     )

@@ -9,21 +9,29 @@ from agent.api.exchange import flag, refresh_if_possible, request_id
 from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, vm_view
 from agent.api.watching import await_vm
-from agent.api.workloads import checked_spec
+from agent.api.workloads import checked_spec, with_full_names
 from agent.peers.messages import AwaitRemoval, Done
 from agent.peers.owners import SLACK, Owners
 from agent.peers.vm_calls import SignalVm
 from swarm.api.vms import ExitView, RunRequest, SignalRequest, StopRequest, VmView
-from swarm.commands.vms import SPARE_CARDS, CreateVm, PauseVm, RemoveVm, StartVm, StopVm, check_is_standalone
+from swarm.commands.vms import (
+    SPARE_CARDS,
+    CreateVm,
+    PauseVm,
+    RemoveVm,
+    StartVm,
+    StopVm,
+    check_is_standalone,
+    existing_vm,
+)
 from swarm.decisions.restarts import will_restart
 from swarm.decisions.scheduler import check_fits_now
 from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound, Unavailable
 from swarm.levels import cluster_level
 from swarm.lookup import find_node, find_vm
-from swarm.records import Vm
+from swarm.records import StopManner, Vm
 from swarm.spec_checks import check_restart
 from swarm.store import Store, step_id
-from swarm.tasks import uninterrupted
 from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_vm_name
 
 START_TIMEOUT = 1800  # includes fetching the image from a peer
@@ -83,7 +91,7 @@ class VmRoutes:
                 raise InvalidInput("--restart and --rm contradict each other; keep one")
         await store.refresh()
         if not store.has_applied(key):
-            spec = await checked_spec(store, body, of_service=False)
+            spec = with_full_names(store.state, await checked_spec(store, body, of_service=False))
             shares_a_path = any(mount.type == "bind" for mount in spec.mounts)
             by_default = store.node_id if shares_a_path else ""
             node_id = find_node(store.state, body.node).id if body.node else by_default
@@ -152,15 +160,18 @@ class VmRoutes:
 
     async def _boot(self, vm_id: str, key: bytes) -> Vm:
         await self._store.write(StartVm(vm_id=vm_id), key)
+        return await self._started(vm_id)
+
+    async def _started(self, vm_id: str) -> Vm:
         vm = await self._await_start(vm_id)
         if error := self._failure_to_start(vm):
             raise error
         return vm
 
-    async def _halt(self, vm: Vm, timeout: int | None, key: bytes) -> None:
+    async def _halt(self, vm: Vm, timeout: int | None, manner: StopManner, key: bytes) -> None:
         timeout = vm.spec.stop_grace_period if timeout is None else timeout
         check_range("--timeout", timeout, 0, MAX_STOP_TIMEOUT)
-        await self._store.write(StopVm(vm_id=vm.id, timeout=timeout), key)
+        await self._store.write(StopVm(vm_id=vm.id, timeout=timeout, manner=manner), key)
         patience = timeout + SLACK + (vm.spec.drain_period if vm.replica else 0)
         with contextlib.suppress(NotFound):
             now = await await_vm(
@@ -173,27 +184,25 @@ class VmRoutes:
                 node = self._store.state.node_name(now.node_id)
                 raise Unavailable(f"node {node} does not answer; {vm.name} will stop when it does")
 
-    async def _halt_for_good(self, vm: Vm, timeout: int | None, key: bytes) -> None:
-        await self._halt(vm, timeout, key)
+    async def _halt_for_good(self, vm: Vm, timeout: int | None, manner: StopManner, key: bytes) -> None:
+        await self._halt(vm, timeout, manner, key)
         if vm.remove_after == REMOVAL_DELAY[False]:  # so that its name is free on return
             with contextlib.suppress(Conflict, NotFound):
                 await self._destroy(vm, RemoveVm(vm_id=vm.id))
 
     async def _stop(self, request: web.Request, body: StopRequest) -> None:
-        await self._halt_for_good(await self._find(request), body.timeout, request_id(request))
+        await self._halt_for_good(await self._find(request), body.timeout, "", request_id(request))
 
     async def _restart(self, request: web.Request, body: StopRequest) -> VmView:
         key = request_id(request)
         vm = await self._find(request)
         check_is_standalone(vm)
-
-        async def stop_and_start() -> Vm:
-            if not self._store.has_applied(key):
-                await self._halt(vm, body.timeout, step_id(key, "stop"))
-            return await self._boot(vm.id, key)
-
-        # A caller that goes away must not leave the VM stopped.
-        return vm_view(self._store.state, await uninterrupted(stop_and_start()))
+        if not self._store.has_applied(key):
+            await self._halt(vm, body.timeout, "restart", step_id(key, "stop"))
+        # The log starts a VM that was running by itself. This covers the others, and gives any refusal.
+        now = existing_vm(self._store.state, vm.id)
+        started = await (self._boot(vm.id, key) if now.run == vm.run else self._started(vm.id))
+        return vm_view(self._store.state, started)
 
     async def _signal(self, request: web.Request, body: SignalRequest) -> None:
         check_range("the signal", body.signal, 1, signal.SIGRTMAX)
@@ -208,7 +217,7 @@ class VmRoutes:
         vm, key = await self._find(request), request_id(request)
         if vm.has_ended and not (will_restart(vm) or self._store.has_applied(key)):
             raise Conflict(f"{vm.name} is not running")
-        await self._halt_for_good(vm, 0, key)
+        await self._halt_for_good(vm, 0, "kill", key)
 
     async def _pause(self, request: web.Request) -> None:
         vm = await self._find(request)

@@ -1,9 +1,13 @@
+from msgspec.structs import replace
+
 from swarm.api.vms import WorkloadRequest
 from swarm.errors import NotFound
 from swarm.image_defaults import LABELS
-from swarm.lookup import find_image
+from swarm.lookup import find_file, find_image, find_network
+from swarm.records import FileKind
 from swarm.spec_checks import check_spec
-from swarm.specs import VmSpec
+from swarm.specs import FileGrant, VmSpec
+from swarm.state import State
 from swarm.store import Store
 
 
@@ -13,6 +17,20 @@ async def _image_labels(store: Store, name: str) -> dict[str, str]:
     except NotFound:
         await store.refresh()  # another node may just have added it
         return find_image(store.state, name).image.config.labels
+
+
+def with_full_names(state: State, spec: VmSpec) -> VmSpec:
+    """A user may type an id, or the start of one. The log takes names only, which mean the same later."""
+
+    def named(kind: FileKind, grants: tuple[FileGrant, ...]) -> tuple[FileGrant, ...]:
+        return tuple(replace(grant, source=find_file(state, kind, grant.source).name) for grant in grants)
+
+    return replace(
+        spec,
+        networks=tuple(replace(use, name=find_network(state, use.name).name) for use in spec.networks),
+        secrets=named("secret", spec.secrets),
+        configs=named("config", spec.configs),
+    )
 
 
 async def checked_spec(store: Store, body: WorkloadRequest, *, of_service: bool) -> VmSpec:

@@ -45,13 +45,13 @@ def check_process(image: ImageConfig, spec: VmSpec, check: HealthCheck) -> Proce
     return exec_process(image, spec, ExecRequest(command=(*shell, *words)))
 
 
-async def _run_to_exit(guest: Guest, process_id: int) -> str | None:
+async def _run_to_exit(guest: Guest, process_id: int, *, quoting: bool) -> str | None:
     output = b""
     async with contextlib.aclosing(guest.output(process_id, 0)) as batches:
         async for batch in batches:
             for item in batch:
                 if isinstance(item, Exit):
-                    said = " ".join(output.decode(errors="replace").split())
+                    said = " ".join(output.decode(errors="replace").split()) if quoting else ""
                     return (
                         f"its check exited with code {item.code}{said and ': '}{said}" if item.code else None
                     )
@@ -60,14 +60,14 @@ async def _run_to_exit(guest: Guest, process_id: int) -> str | None:
     return "its check's output broke off"
 
 
-async def probe(guest: Guest, process: ProcessSpec, timeout: float) -> str | None:
-    """What is wrong, if anything."""
+async def probe(guest: Guest, process: ProcessSpec, timeout: float, *, quoting: bool) -> str | None:
+    """What is wrong, if anything; with `quoting`, in the check's own last words too."""
     process_id = secrets.randbits(62) + 1
     try:
         await guest.start_exec(process_id, process)
         try:
             async with asyncio.timeout(timeout):
-                trouble = await _run_to_exit(guest, process_id)
+                trouble = await _run_to_exit(guest, process_id, quoting=quoting)
         except TimeoutError:
             trouble = f"its check took more than {timeout:g} s"
             await guest.signal(process_id, signal.SIGKILL, group=True)

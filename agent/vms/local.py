@@ -259,12 +259,12 @@ class LocalVm:
         await send_contract(guest, self._store.state, vm, secrets)
         return vm
 
-    def _drain_period(self) -> float:
+    def _has_clients(self) -> bool:
         vm = self.record
-        has_clients = (
-            vm.replica and vm.replica.service_id in self._store.state.services and vm.state == "running"
+        is_of_service = vm.replica is not None and vm.replica.service_id in self._store.state.services
+        return (
+            is_of_service and vm.state == "running" and vm.stop_manner != "kill" and vm.health != "unhealthy"
         )
-        return vm.spec.drain_period if has_clients and vm.stop_timeout and vm.health != "unhealthy" else 0
 
     async def _stop_when_asked(self) -> None:
         """If the workload ends meanwhile, this is cancelled."""
@@ -272,7 +272,9 @@ class LocalVm:
         if self.resources.machine:
             log.info("stopping %s", self.name)
             version, intent = self._store.state.version, self.resources.intent
-            await drain(self._attachment, lambda: self._host.await_forwarding(version), self._drain_period)
+            if self._has_clients():
+                await self._host.await_forwarding(version)
+                await drain(self._attachment, lambda: intent.spec.drain_period if self._has_clients() else 0)
             await stop_workload(
                 self._attachment, stop_signal(intent.image, intent.spec), lambda: self.record.stop_timeout
             )

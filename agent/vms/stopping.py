@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import signal
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 from agent.guest import WORKLOAD
 from agent.vms.attachment import GuestAttachment
@@ -33,12 +33,8 @@ async def _until_idle(attachment: GuestAttachment) -> None:
                 return
 
 
-async def drain(
-    attachment: GuestAttachment, out_of_rotation: Callable[[], Awaitable[None]], period: Callable[[], float]
-) -> None:
-    if period():
-        await out_of_rotation()
-        await first_of(_until_idle(attachment), _pass_time(period))
+async def drain(attachment: GuestAttachment, period: Callable[[], float]) -> None:
+    await first_of(_until_idle(attachment), _pass_time(period))
 
 
 async def _signal_and_wait(attachment: GuestAttachment, number: int) -> None:

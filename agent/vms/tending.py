@@ -126,7 +126,10 @@ class Tending:
 
             async def examine() -> str | None:
                 await self._reports.until(lambda vm: not vm.paused and vm.desired == "running")
-                return await health.probe(self._guest, process, check.timeout)
+                # The verdict goes into the log, where no secret may.
+                return await health.probe(
+                    self._guest, process, check.timeout, quoting=not intent.spec.secrets
+                )
 
             async def is_excused() -> bool:
                 return self._reports.record.paused or await machine.run_state() != "running"

@@ -36,6 +36,20 @@ class Label(msgspec.Struct, frozen=True):
 Fate = Literal["keep", "claim", "delete", "set aside"]
 
 
+def _may_be_last_copy(state: State, node_id: str, volume: Volume) -> bool:
+    """The volume's new node was lost, perhaps before it had run the VM."""
+    home = state.nodes.get(volume.node_id)
+    return (
+        home is None
+        or home.state == "down"
+        or any(
+            (past.outcome, past.move.stage, past.move.source, past.move.destination)
+            == ("failed", "committed", node_id, home.id)
+            for past in state.past_moves.values()
+        )
+    )
+
+
 def fate_of_disk(state: State, node_id: str, volume_id: str, label: Label) -> Fate:
     """By up-to-date state. To claim a disk is to label it as this cluster's, and whole."""
     volume = state.volumes.get(volume_id)
@@ -49,6 +63,8 @@ def fate_of_disk(state: State, node_id: str, volume_id: str, label: Label) -> Fa
         volume_id in vm.volumes and node_id in (move.source, move.destination) for vm, move in state.moves()
     ):
         return "keep"
+    if volume and not label.is_arriving and _may_be_last_copy(state, node_id, volume):
+        return "set aside"
     return "delete"
 
 

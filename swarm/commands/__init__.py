@@ -44,6 +44,7 @@ AnyCommand = (
     | services.RollBackService
     | replicas.CreateReplica
     | replicas.AssignVirtualAddresses
+    | replicas.RenumberReplica
     | replicas.PassReplica
     | replicas.FailReplica
     | replicas.FinishRollout

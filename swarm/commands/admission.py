@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
-from swarm.errors import Conflict, InvalidInput
-from swarm.lookup import find_file, find_image, find_network
+from swarm.errors import Conflict, InvalidInput, NotFound
+from swarm.lookup import find_image, find_network
 from swarm.overlay.addresses import capacity, next_free_address
 from swarm.records import Attachment, Network
 from swarm.specs import NetworkUse, Port, VmSpec
@@ -51,24 +51,27 @@ def settle_ports(state: State, ports: Sequence[Port], held: Iterable[Port] = ())
 
 
 def pin_spec(state: State, spec: VmSpec) -> VmSpec:
-    """Checks that all it refers to exists, and turns ids into names. A digest that it has stays."""
+    """Checks that all it refers to exists. A digest that it has stays."""
     stored = state.images.get(spec.image_digest) or find_image(state, spec.image)
     if not stored.image.config.command_for(spec):
         raise InvalidInput(f"image {spec.image} names no command; give one after the image's name")
     kernel = (
         spec.kernel and (state.images.get(spec.kernel_digest) or find_image(state, spec.kernel)).image.digest
     )
-    networks = tuple(replace(use, name=find_network(state, use.name).name) for use in spec.networks)
-    if len({use.name for use in networks}) < len(networks):
+    networks = [use.name for use in spec.networks]
+    if len(set(networks)) < len(networks):
         raise InvalidInput("--network names the same network twice; keep one")
-    return replace(
-        spec,
-        image_digest=stored.image.digest,
-        kernel_digest=kernel,
-        networks=networks,
-        secrets=tuple(replace(g, source=find_file(state, "secret", g.source).name) for g in spec.secrets),
-        configs=tuple(replace(g, source=find_file(state, "config", g.source).name) for g in spec.configs),
-    )
+    for kind, table, names in (
+        ("network", state.networks, networks),
+        ("secret", state.secrets, [grant.source for grant in spec.secrets]),
+        ("config", state.configs, [grant.source for grant in spec.configs]),
+    ):
+        for name in names:
+            if name not in table:
+                raise NotFound(
+                    f"no such {kind}: {name[:200]!r}; `ign {kind} ls` lists them, and `create` adds one"
+                )
+    return replace(spec, image_digest=stored.image.digest, kernel_digest=kernel)
 
 
 def free_addresses(state: State, network: str) -> int:

@@ -11,7 +11,7 @@ from swarm.errors import Conflict, IgniteError
 from swarm.records import Replica, Rollout, Service, Vm
 from swarm.specs import NetworkUse, UpdatePolicy, VmSpec
 from swarm.state import State
-from swarm.templates import OF_NODE, OF_REPLICA, fill_in_spec, has_placeholders
+from swarm.templates import fill_in_spec, has_placeholders, node_values, replica_values
 
 
 def _existing_service(state: State, service_id: str) -> Service:
@@ -30,6 +30,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
     on_trial: bool = False
     beside: str = ""  # the replica that goes on running in the slot until this one has proved itself
     node_id: str = ""  # in global mode
+    is_owed: bool = False
 
     def apply(self, state: State, now: float) -> None:
         service = state.services.get(self.service_id)
@@ -41,7 +42,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
             raise Conflict(f"{name} exists already")
         if service.unconfirmed_end not in (0, self.outwaited):
             raise Conflict(f"the last {name} may still be running")
-        spec = self._spec(state, service, name)
+        spec = self._spec(state, service)
         # One that is made here, as for each slot, is the stack's, and `down -v` takes it.
         volumes = [replace(volume, stack=service.stack) for volume in volumes_for(state, spec, now)]
         attachments = take_addresses(state, spec.networks)
@@ -54,6 +55,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
             revision=self.revision,
             is_global=service.mode == "global",
             on_trial=self.on_trial,
+            is_owed=self.is_owed,
             stack=service.stack,
         )
         state.put_vm(
@@ -78,7 +80,7 @@ class CreateReplica(Command, frozen=True, kw_only=True):
             return self.node_id in state.nodes and state.nodes[self.node_id].number == self.slot
         return not self.node_id and 1 <= self.slot <= service.replicas
 
-    def _spec(self, state: State, service: Service, name: str) -> VmSpec:
+    def _spec(self, state: State, service: Service) -> VmSpec:
         if self.revision == service.revision:
             spec = service.spec
         elif service.previous and self.revision == service.previous.revision:
@@ -87,11 +89,29 @@ class CreateReplica(Command, frozen=True, kw_only=True):
             raise Conflict("the service has changed since this was decided")
         if not has_placeholders(spec):
             return spec
-        own = service.id, service.name, self.vm_id, name, str(self.slot)
-        values = dict(zip(OF_REPLICA, own, strict=True))
-        if self.node_id:
-            values.update(zip(OF_NODE, (self.node_id, state.node_name(self.node_id)), strict=True))
-        return fill_in_spec(spec, values)
+        on_node = node_values(state.nodes[self.node_id]) if self.node_id else {}
+        return fill_in_spec(spec, replica_values(service, self.slot, self.vm_id) | on_node)
+
+
+class RenumberReplica(Command, frozen=True, kw_only=True):
+    """Gives a replica the slot of one that waits to be placed, which is dropped."""
+
+    vm_id: str
+    in_place_of: str
+
+    def apply(self, state: State, now: float) -> None:
+        vm, other = existing_vm(state, self.vm_id), existing_vm(state, self.in_place_of)
+        own, wanted = vm.replica, other.replica
+        if not (
+            own and wanted and own.service_id == wanted.service_id and vm.is_serving and not own.is_global
+        ):
+            raise Conflict(f"{vm.name} cannot stand in for {other.name}")
+        if other.state != "pending" or len(state.occupants(own.service_id, wanted.slot)) > 1:
+            raise Conflict(f"{other.name} has been placed")
+        state.drop_vm(other.id)
+        state.put_vm(
+            replace(vm, name=other.name, serial=state.version, replica=replace(own, slot=wanted.slot))
+        )
 
 
 def networks_to_address(service: Service) -> list[str]:

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from swarm.commands.admission import check_addresses_suffice, check_name_is_free, pin_spec, settle_ports
 from swarm.commands.base import Command
+from swarm.commands.volumes import check_mounted_once, volume_names
 from swarm.errors import Conflict
 from swarm.lookup import find_service
 from swarm.records import Definition, Rollout, Service
@@ -16,6 +17,7 @@ from swarm.validation import MAX_REPLICAS
 def _admit(state: State, service: Service, wanted: Definition) -> Definition:
     check_service_shape(service.mode, service.singleton, wanted)
     check_placement(wanted.policy.placement)  # deciding relies on constraints that can be read
+    check_mounted_once(volume_names(replace(service, spec=wanted.spec), 1))
     ports = settle_ports(state, wanted.ports, held=service.ports)
     spec = pin_spec(state, wanted.spec)
     check_addresses_suffice(state, spec, wanted.replicas - service.replicas)

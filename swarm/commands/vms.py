@@ -1,5 +1,6 @@
 """A VM's life."""
 
+import contextlib
 from typing import Literal
 
 from msgspec.structs import replace
@@ -10,10 +11,10 @@ from swarm.commands.endings import close_move, end_vm, note_unconfirmed_end
 from swarm.commands.room import check_capacity, check_room, check_volumes
 from swarm.commands.volumes import bring_volumes, note_volumes_used, store_volumes, volumes_for
 from swarm.errors import Conflict, NotFound
-from swarm.records import Health, Platform, Vm
+from swarm.records import Health, Platform, StopManner, Vm
 from swarm.specs import DEFAULT_STOP_TIMEOUT, Port, RestartPolicy, VmSpec
 from swarm.state import State
-from swarm.templates import OF_NODE, fill_in_spec, has_placeholders
+from swarm.templates import fill_in_spec, has_placeholders, node_values
 
 # A microVM takes no new devices while it runs, so `network connect` needs a card that is there already.
 SPARE_CARDS = 2
@@ -75,8 +76,7 @@ class AssignVm(Command, frozen=True, kw_only=True):
             check_volumes(state, vm, self.node_id)
             bring_volumes(state, vm, self.node_id)
         if vm.replica and has_placeholders(spec):
-            values = zip(OF_NODE, (self.node_id, state.node_name(self.node_id)), strict=True)
-            spec = fill_in_spec(spec, dict(values))
+            spec = fill_in_spec(spec, node_values(state.nodes[self.node_id]))
         state.put_vm(replace(vm, spec=spec, node_id=self.node_id, state="starting", reason=""))
 
 
@@ -123,6 +123,7 @@ class StartVm(Command, frozen=True, kw_only=True):
                 vm,
                 state="starting" if vm.node_id else "pending",
                 desired="running",
+                stop_manner="",
                 run=vm.run + 1,
                 failures=self.failures,
                 has_disk=vm.has_disk or vm.started is not None,
@@ -184,6 +185,9 @@ class ReportVm(Command, frozen=True, kw_only=True):
         if self.state != "running":
             reason = self.reason or (vm.reason if vm.desired == "stopped" else "")
             end_vm(state, vm, self.state, now, exit_code=self.exit_code, reason=reason)
+            if vm.stop_manner == "restart":
+                with contextlib.suppress(Conflict):
+                    StartVm(vm_id=vm.id).apply(state, now)
             return
         platform = state.put_platform(self.platform) if self.platform else vm.platform
         if vm.desired == "running":  # else these say why it is being stopped
@@ -197,12 +201,13 @@ class StopVm(Command, frozen=True, kw_only=True):
     vm_id: str
     timeout: int = DEFAULT_STOP_TIMEOUT
     reason: str = ""
+    manner: StopManner = ""
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
         if vm.move and vm.move.stage != "committed":
             vm = close_move(state, vm, "cancelled", now, "the VM was stopped")
-        vm = replace(vm, desired="stopped", stop_timeout=self.timeout, paused=False)
+        vm = replace(vm, desired="stopped", stop_timeout=self.timeout, stop_manner=self.manner, paused=False)
         if vm.state == "pending":
             end_vm(state, vm, "exited", now, reason="stopped before it was placed")
         elif not vm.has_ended:

@@ -8,9 +8,10 @@ from swarm.commands.base import Command
 from swarm.errors import Conflict, InvalidInput
 from swarm.lookup import find_volume
 from swarm.placement import is_lost
-from swarm.records import Vm, Volume
+from swarm.records import Node, Service, Vm, Volume
 from swarm.specs import VmSpec
 from swarm.state import State
+from swarm.templates import fill_in, node_values, replica_values
 
 DEFAULT_VOLUME_MIB = 10240
 
@@ -21,11 +22,29 @@ def _new_volume(state: State, name: str, size_mib: int, now: float) -> Volume:
     return Volume(id=volume_id, name=name, created=now, size_mib=size_mib or DEFAULT_VOLUME_MIB)
 
 
+def check_mounted_once(names: list[str]) -> None:
+    if repeated := next((name for name in names if names.count(name) > 1), None):
+        raise InvalidInput(f"--mount names the volume {repeated} twice; mount it once")
+
+
+def volume_names(service: Service, slot: int, node: Node | None = None) -> list[str]:
+    values = replica_values(service, slot) | (node_values(node) if node else {})
+    return [fill_in(mount.source, values) for mount in service.spec.mounts if mount.type == "volume"]
+
+
+def _needs(state: State, service: Service, name: str) -> bool:
+    """Also between two replicas, when no VM has it."""
+    if not any(mount.type == "volume" for mount in service.spec.mounts):
+        return False
+    if service.mode == "global":
+        return any(name in volume_names(service, node.number, node) for node in state.nodes.values())
+    return any(name in volume_names(service, slot) for slot in range(1, max(1, service.replicas) + 1))
+
+
 def volumes_for(state: State, spec: VmSpec, now: float) -> list[Volume]:
     """As in Docker, naming a volume makes it. The new ones are not stored yet."""
     mounts = [mount for mount in spec.mounts if mount.type == "volume"]
-    if len({mount.source for mount in mounts}) < len(mounts):
-        raise InvalidInput("a volume is mounted twice; mount it once")
+    check_mounted_once([mount.source for mount in mounts])
     return [
         state.volume_named(mount.source) or _new_volume(state, mount.source, mount.size_mib, now)
         for mount in mounts
@@ -78,6 +97,9 @@ class RemoveVolume(Command, frozen=True, kw_only=True):
                     f"`ign service rm {vm.replica.service_name}`" if vm.replica else f"`ign rm {vm.name}`"
                 )
                 raise Conflict(f"volume {volume.name} is in use by {vm.name}; {remedy} frees it")
+        for service in () if is_lost(state, volume) else state.services.values():
+            if _needs(state, service, volume.name):
+                raise Conflict(f"volume {volume.name} is in use by service {service.name}; remove that first")
         for vm in users:
             state.drop_vm(vm.id)
         state.drop_volume(volume.id)

@@ -38,12 +38,15 @@ def _unmet_dependency(state: State, service: Service) -> str | None:
     return None
 
 
-def reason_to_hold_back(state: State, service: Service) -> str | None:
-    """Why no replica of the present revision may be placed yet."""
-    if not service.policy.depends_on or (service.rollout and service.rollout.is_rollback):
+def hold_on_start(state: State, service: Service) -> str | None:
+    if not service.policy.depends_on or any(vm.node_id for vm in state.replicas_of(service.id)):
         return None
-    placed = (vm for vm in state.replicas_of(service.id) if vm.node_id)
-    is_settled = not (service.rollout and service.rollout.is_under_way)
-    if any(replica_of(vm).revision == service.revision or is_settled or vm.state == "lost" for vm in placed):
+    return _unmet_dependency(state, service)
+
+
+def hold_on_update(state: State, service: Service) -> str | None:
+    if not (service.policy.depends_on and service.rollout and service.rollout.state == "updating"):
+        return None
+    if any(replica_of(vm).revision == service.revision for vm in state.replicas_of(service.id)):
         return None
     return _unmet_dependency(state, service)

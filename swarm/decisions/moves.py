@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterator
+from typing import Literal
 
 from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, check_destination, check_movable
 from swarm.commands.room import check_room
@@ -94,6 +95,21 @@ def _is_resting(vm: Vm, watch: Stopwatch, seconds: float) -> bool:
     return bool(vm.failed_move) and watch.since("failed move", vm.failed_move) < seconds
 
 
+def request_to_leave(
+    state: State, vm: Vm, cause: Literal["drain", "rebalance"], watch: Stopwatch
+) -> RequestMove | None:
+    """None if it cannot go now."""
+    if not vm.is_serving or vm.move or _is_resting(vm, watch, DRAIN_RETRY):
+        return None
+    if state.nodes[vm.node_id].state != "ready":
+        return None
+    try:
+        destinations(state, vm)
+    except Conflict:
+        return None
+    return RequestMove(vm_id=vm.id, move_id=_move_id(state, vm), cause=cause, source=vm.node_id)
+
+
 def drain_nodes(state: State, watch: Stopwatch) -> Iterator[Decision]:
     """Largest first, while there is most room, and one at a time, so that each is placed knowing the last."""
     queued = {move.source for _, move in state.moves() if move.stage == "queued"}
@@ -104,15 +120,9 @@ def drain_nodes(state: State, watch: Stopwatch) -> Iterator[Decision]:
             if vm.replica and vm.is_wanted and not vm.replica.is_global and (why := pinned_because(vm)):
                 yield stop(vm, f"node {node.name} is being drained, and it cannot move, because {why}")
                 continue
-            if not vm.is_serving or vm.move or _is_resting(vm, watch, DRAIN_RETRY):
-                continue
-            try:
-                destinations(state, vm)
-            except Conflict:
-                continue
-            request = RequestMove(vm_id=vm.id, move_id=_move_id(state, vm), cause="drain", source=node.id)
-            yield Decision(request, f"{vm.name} must leave {node.name}, which is being drained")
-            break
+            if request := request_to_leave(state, vm, "drain", watch):
+                yield Decision(request, f"{vm.name} must leave {node.name}, which is being drained")
+                break
 
 
 def _layout(state: State) -> int:

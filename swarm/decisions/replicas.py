@@ -1,21 +1,25 @@
 """Keeps each service's slots filled, and nothing else."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from swarm.commands.admission import free_addresses
-from swarm.commands.replicas import AssignVirtualAddresses, networks_to_address
+from swarm.commands.replicas import AssignVirtualAddresses, RenumberReplica, networks_to_address
 from swarm.commands.vms import RemoveVm
 from swarm.decisions import Decision
+from swarm.decisions.dependencies import hold_on_update
 from swarm.decisions.liveness import LEASE, LEASE_MARGIN
+from swarm.decisions.moves import request_to_leave
 from swarm.decisions.restarts import describe_end
 from swarm.decisions.rollout import advance_rollout, first_failure
 from swarm.decisions.slots import Slot, misplaced, replica_of, sort_into_slots, stop
 from swarm.decisions.stopwatch import Stopwatch
 from swarm.levels import cluster_level
-from swarm.records import Service, Vm
+from swarm.records import Rollout, Service, Vm
 from swarm.state import State
+from swarm.templates import has_placeholders
 
 HISTORY_PER_SLOT = 4
+LAST_SERVER_GRACE = 60
 
 
 def _retire(vm: Vm, why: str) -> Iterator[Decision]:
@@ -62,20 +66,62 @@ def _keep_slot(state: State, slot: Slot, watch: Stopwatch, now: float) -> Iterat
             yield from _fill(state, slot, watch, now)
 
 
+def _shed(
+    state: State, slots: list[Slot], strays: list[Vm], why: str, watch: Stopwatch
+) -> Iterator[Decision]:
+    """Scaling down must not take the only replicas that serve, and leave those that do not."""
+    serving = [vm for vm in strays if vm.is_in_rotation and not replica_of(vm).is_global]
+    if serving and slots and not has_placeholders(slots[0].service.spec) and cluster_level(state) >= 2:
+        waiting = [s.wanted[0] for s in slots if len(s.wanted) == 1 and s.wanted[0].state == "pending"]
+        if stuck := next((vm for vm in waiting if vm.reason), None):
+            command = RenumberReplica(vm_id=serving[0].id, in_place_of=stuck.id)
+            yield Decision(command, f"{serving[0].name} stays as {stuck.name}, which could not be placed")
+            return
+    has_none_left = serving and slots and not any(vm.is_in_rotation for slot in slots for vm in slot.wanted)
+    for vm in strays:
+        if not (
+            has_none_left and vm is serving[0] and watch.since("last to serve", vm.id) < LAST_SERVER_GRACE
+        ):
+            yield from _retire(vm, why)
+
+
+def _correct(
+    state: State, wrongly_placed: Mapping[str, str], watch: Stopwatch, *, may_stop: bool
+) -> Iterator[Decision]:
+    """One with a volume is teleported, since its successor could run nowhere else."""
+    for vm_id, why in wrongly_placed.items():
+        vm = state.vms[vm_id]
+        if not vm.volumes:
+            if may_stop:
+                yield stop(vm, why)
+        elif request := request_to_leave(state, vm, "rebalance", watch):
+            yield Decision(request, f"moving {vm.name}: {why}")
+
+
+def _catch_up(rollout: Rollout, slots: list[Slot]) -> Iterator[Decision]:
+    """Replaces, one at a time, the global replicas whose nodes were down or paused during the rollout."""
+    open_slots = [slot for slot in slots if slot.can_be_filled and slot.number not in rollout.failed_slots]
+    for slot in open_slots:
+        if len(slot.wanted) == 1 and replica_of(slot.wanted[0]).revision != slot.service.revision:
+            if all(each.wanted and each.wanted[0].state == "running" for each in open_slots):
+                yield stop(slot.wanted[0], "its node missed the last update")
+            return
+
+
 def _keep_service(state: State, service: Service, watch: Stopwatch, now: float) -> Iterator[Decision]:
     slots, strays = sort_into_slots(state, service)
     rollout = service.rollout
     if rollout and rollout.is_under_way and (failure := first_failure(service, rollout, slots)):
         yield failure
         return
-    why = (
-        "its node is to have none"
-        if service.mode == "global"
-        else f"the service was scaled to {service.replicas}"
-    )
-    for vm in strays:
-        yield from _retire(vm, why)
+    if strays:
+        scaled = f"the service was scaled to {service.replicas}"
+        yield from _shed(
+            state, slots, strays, "its node is to have none" if service.mode == "global" else scaled, watch
+        )
+    is_held = hold_on_update(state, service) is not None
     for slot in slots:
+        slot.is_held = is_held
         # Most slots, most of the time, hold one replica that is well.
         if (
             len(slot.wanted) != 1
@@ -83,11 +129,13 @@ def _keep_service(state: State, service: Service, watch: Stopwatch, now: float) 
             or slot.wanted[0].health == "unhealthy"
         ):
             yield from _keep_slot(state, slot, watch, now)
-    wrongly_placed = misplaced(state, service, slots)
-    if rollout and rollout.is_under_way:
+    is_settled = rollout is None or rollout.finished is not None
+    if wrongly_placed := misplaced(state, service, slots):
+        yield from _correct(state, wrongly_placed, watch, may_stop=is_settled)
+    if rollout and rollout.is_under_way and not is_held:
         yield from advance_rollout(state, service, slots, wrongly_placed, watch)
-    elif not (rollout and rollout.is_paused):
-        yield from (stop(state.vms[vm_id], why) for vm_id, why in wrongly_placed.items())
+    elif rollout and is_settled and service.mode == "global":
+        yield from _catch_up(rollout, slots)
 
 
 def address_services(state: State) -> Iterator[Decision]:

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 
 from swarm.commands.replicas import FailReplica, FinishRollout, PassReplica, rollout_policy
 from swarm.decisions import Decision
-from swarm.decisions.dependencies import reason_to_hold_back
 from swarm.decisions.restarts import describe_end, has_failed
 from swarm.decisions.slots import Slot, replica_of, stop
 from swarm.decisions.stopwatch import Stopwatch
@@ -23,11 +22,11 @@ def _on_trial(service: Service, slots: list[Slot]) -> list[Vm]:
 
 def first_failure(service: Service, rollout: Rollout, slots: list[Slot]) -> Decision | None:
     """One at a time, since any may end the rollout."""
+    occupied = {slot.number for slot in slots if slot.wanted}
     for vm in _on_trial(service, slots):
-        # Under "any", a workload is not meant to end at all.
-        has_quit = (
-            vm.state == "exited" and vm.desired == "running" and service.policy.restart.condition == "any"
-        )
+        # It is not meant to end at all under "any", nor while the replica that it is to replace runs.
+        must_last = service.policy.restart.condition == "any" or replica_of(vm).slot in occupied
+        has_quit = must_last and vm.state == "exited" and vm.desired == "running"
         if (has_failed(vm) or has_quit) and (vm.serial > rollout.serial or not vm.has_ended):
             message = f"{vm.name} {describe_end(vm)}"
             command = FailReplica(
@@ -45,7 +44,7 @@ def _is_in_flight(state: State, slot: Slot, rollout: Rollout) -> bool:
     if slot.wanted:
         vm, replica = slot.wanted[0], replica_of(slot.wanted[0])
         # One that waits for room, and has cost the service no replica, may need the next batch to make it.
-        if vm.state == "pending" and vm.reason and not any(old.started for old in slot.history[-2:]):
+        if vm.state == "pending" and vm.reason and not replica.is_owed:
             return False
         return replica.on_trial and replica.revision == slot.service.revision
     restart = slot.restart()
@@ -70,15 +69,15 @@ def advance_rollout(
     if waiting := [slot.wanted[0] for slot in outdated if slot.wanted[0].state == "pending"]:
         yield from (stop(vm, f"the {kind} has made it needless") for vm in waiting)
         return
-    if any(_is_in_flight(state, slot, rollout) for slot in slots):
+    # A replica with a volume must first be teleported to where its successor may run.
+    is_stranded = any(state.vms[vm_id].volumes for vm_id in misplaced)
+    if is_stranded or any(_is_in_flight(state, slot, rollout) for slot in slots):
         return
     if not outdated:
         command = FinishRollout(service_id=service.id, serial=rollout.serial)
         yield Decision(command, f"the {kind} of {service.name} is complete")
         return
     has_begun = any(vm.serial > rollout.serial for slot in slots for vm in slot.history)
-    if reason_to_hold_back(state, service):
-        return
     if has_begun and watch.since("delay", service.id, rollout.serial, len(outdated)) < policy.delay:
         return
     # Those that serve nobody go first, at no cost.

@@ -10,7 +10,8 @@ from swarm.commands.vms import AssignVm, ExplainPending
 from swarm.commands.volumes import volumes_for
 from swarm.constraints import satisfies, zone_of
 from swarm.decisions import Decision
-from swarm.decisions.dependencies import reason_to_hold_back
+from swarm.decisions.dependencies import hold_on_start
+from swarm.decisions.slots import is_between_replicas
 from swarm.errors import Conflict
 from swarm.placement import (
     placement_of,
@@ -191,7 +192,9 @@ def _kind(vm: Vm) -> object:
 def _place_family(state: State, placer: _Placer, family: list[Vm]) -> Iterator[Decision]:
     placement, siblings = placement_of(state, family[0]), sibling_counts(state, family[0])
     service = state.services.get(_family(family[0]))
-    held_back = service and reason_to_hold_back(state, service)
+    held_back = service and hold_on_start(state, service)
+    if service and is_between_replicas(state, service):
+        family = [vm for vm in family if vm.replica and vm.replica.is_owed]
     for _, alike in itertools.groupby(family, _kind):
         vms = list(alike)
         volumes = [state.volumes[volume_id] for volume_id in vms[0].volumes]
@@ -210,7 +213,11 @@ def _place_family(state: State, placer: _Placer, family: list[Vm]) -> Iterator[D
 
 def schedule(state: State) -> Iterator[Decision]:
     """Places each pending VM, or says why it has to wait."""
-    pending = sorted((vm for vm in state.vms_on("") if vm.is_wanted), key=lambda vm: (_family(vm), vm.serial))
+    # Room that a rollout has freed goes to the replica that it owes.
+    pending = sorted(
+        (vm for vm in state.vms_on("") if vm.is_wanted),
+        key=lambda vm: (_family(vm), not (vm.replica and vm.replica.is_owed), vm.serial),
+    )
     if not pending:
         return
     placer = _Placer(state)

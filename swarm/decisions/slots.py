@@ -38,7 +38,7 @@ def nodes_for_global(state: State, service: Service) -> list[Node]:
 
 
 class Slot:
-    __slots__ = ("history", "node", "number", "service", "wanted")
+    __slots__ = ("history", "is_held", "node", "number", "service", "wanted")
 
     def __init__(self, service: Service, number: int, node: Node | None = None) -> None:
         self.service = service
@@ -46,6 +46,7 @@ class Slot:
         self.node = node  # in global mode
         self.history: list[Vm] = []  # oldest first
         self.wanted: list[Vm] = []  # two, while one replaces the other
+        self.is_held = False  # an update waits for a dependency
 
     @property
     def can_be_filled(self) -> bool:
@@ -55,8 +56,9 @@ class Slot:
         """For a slot in which all have ended."""
         last, rollout = self.history[-1] if self.history else None, self.service.rollout
         if last is None:
-            return Restart(0, 0)
-        if replica_of(last).revision != self.service.revision and not (rollout and rollout.is_paused):
+            return None if self.is_held else Restart(0, 0)
+        is_halted = self.is_held or (rollout and rollout.is_paused)
+        if replica_of(last).revision != self.service.revision and not is_halted:
             return Restart(0, 0)
         return next_restart(self.service.policy.restart, last)
 
@@ -67,6 +69,7 @@ class Slot:
         definition = self._definition(state)
         if not all(free_addresses(state, use.name) for use in definition.spec.networks):
             return []
+        is_rolling = bool(rollout and rollout.is_under_way) and definition is service
         command = CreateReplica(
             vm_id=hashlib.sha256(f"{service.id}/{self.number}/{state.version}".encode()).hexdigest()[:32],
             service_id=service.id,
@@ -74,11 +77,18 @@ class Slot:
             failures=failures,
             outwaited=service.unconfirmed_end,
             revision=definition.revision,
-            on_trial=bool(rollout and rollout.is_under_way and self._is_untried()),
+            on_trial=is_rolling and self._is_untried(),
+            is_owed=is_rolling and (beside is not None or self.has_lost_replica()),
             beside=beside.id if beside else "",
             node_id=self.node.id if self.node else "",
         )
         return [Decision(command, f"creating {service.name}.{self.number}: {why}")]
+
+    def has_lost_replica(self) -> bool:
+        if not self.history:
+            return False
+        last = self.history[-1]
+        return replica_of(last).is_owed if last.started is None else last.desired == "stopped"
 
     def _is_untried(self) -> bool:
         """Neither a slot whose failure has been counted, nor one whose replica has passed, is tried again."""
@@ -94,9 +104,10 @@ class Slot:
         )
 
     def _definition(self, state: State) -> Definition:
-        """An update that has paused is not spread any further by old replicas that crash."""
+        """Old replicas that crash do not spread an update that has paused, or has yet to begin."""
         service, previous = self.service, self.service.previous
-        if previous and service.rollout and service.rollout.state == "paused" and self.history:
+        is_halted = self.is_held or (service.rollout and service.rollout.state == "paused")
+        if previous and is_halted and self.history:
             last = max(self.history, key=lambda vm: vm.finished or 0)
             if replica_of(last).revision == previous.revision:
                 with contextlib.suppress(IgniteError):  # what it refers to may have been removed
@@ -129,6 +140,14 @@ def final_replicas(state: State, service: Service) -> list[Vm]:
         return []
     still = (slot for slot in sort_into_slots(state, service)[0] if all(vm.has_ended for vm in slot.history))
     return [slot.history[-1] for slot in still if slot.restart() is None]
+
+
+def is_between_replicas(state: State, service: Service) -> bool:
+    """Whether a rollout has stopped a replica, and has yet to make the successor that needs its room."""
+    if not (service.rollout and service.rollout.is_under_way):
+        return False
+    slots = sort_into_slots(state, service)[0]
+    return any(slot.can_be_filled and not slot.wanted and slot.has_lost_replica() for slot in slots)
 
 
 def misplaced(state: State, service: Service, slots: list[Slot]) -> dict[str, str]:

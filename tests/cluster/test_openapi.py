@@ -22,6 +22,7 @@ NOWHERE = "127.0.0.1:9"
 ENDINGS = ("/swarm/leave", "/swarm/restore", "/swarm/recover")
 EXISTING = {"vm": "pet", "service": "web", "node": "self", "network": "net", "volume": "data", "file": "file"}
 EXISTING |= {"image": IMAGE, "stack": "stack"}
+schemathesis.serializer.alias("application/x-tar", "application/octet-stream")
 
 
 @pytest.fixture(scope="module")

@@ -204,7 +204,12 @@ def services_and_networks(workload):
     yield replicas.CreateReplica(vm_id="dns.1 again", beside="dns.1", **trial)
     yield replicas.FailReplica(service_id="dns", serial=serial, vm_id="dns.1 again", slots=1, message="ill")
     yield replicas.FinishRollout(service_id="dns", serial=serial)
-    yield vms.StopVm(vm_id="dns.1", reason="it is outdated")
+    yield vms.StopVm(vm_id="dns.1", reason="it is outdated", manner="kill")
+    yield services.CreateService(service_id="pair", name="pair", spec=workload, replicas=2)
+    for slot in (1, 2):
+        yield replicas.CreateReplica(vm_id=f"pair.{slot}", service_id="pair", slot=slot, is_owed=True)
+    yield from start("pair.2", "n1")
+    yield replicas.RenumberReplica(vm_id="pair.2", in_place_of="pair.1")
 
     own_kernel = replace(workload, kernel="app", snapshots=specs.SnapshotPolicy(interval=60, keep=3))
     order = specs.Policy(

@@ -147,7 +147,7 @@ def arbitrary_command(random, state):
             only_names=pick([True, False]),
         ),
         lambda: vms.ExplainPending(vm_id=pending, reason="no room"),
-        lambda: vms.StopVm(vm_id=vm_id, timeout=pick([0, 10])),
+        lambda: vms.StopVm(vm_id=vm_id, timeout=pick([0, 10]), manner=pick(["", "kill", "restart"])),
         lambda: vms.RemoveVm(vm_id=vm_id, force=pick([True, False])),
         lambda: services.CreateService(
             service_id=pick(NAMES),
@@ -191,6 +191,10 @@ def arbitrary_command(random, state):
         lambda: stacks.RemoveStack(stack=pick("st"), volumes=pick([True, False])),
         lambda: services.RollBackService(service=service_id),
         lambda: replicas.AssignVirtualAddresses(service_id=service_id),
+        lambda: replicas.RenumberReplica(
+            vm_id=mostly([vm.id for vm in state.vms.values() if vm.replica and vm.is_serving], [vm_id]),
+            in_place_of=pending,
+        ),
         lambda: replicas.PassReplica(vm_id=on_trial),
         lambda: replicas.FailReplica(**rollout, vm_id=on_trial, slots=3, message="it failed"),
         lambda: replicas.FinishRollout(**rollout),

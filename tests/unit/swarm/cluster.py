@@ -5,7 +5,7 @@ import itertools
 from msgspec.structs import replace
 
 from swarm.commands.services import UpdateService
-from swarm.decisions.moves import drain_nodes
+from swarm.decisions.moves import admit_moves, drain_nodes
 from swarm.decisions.replicas import address_services, keep_replicas
 from swarm.decisions.restarts import restart_vms
 from swarm.decisions.scheduler import schedule
@@ -37,6 +37,7 @@ class Cluster:
             address_services(state),
             keep_replicas(state, watch, world.now),
             restart_vms(state, watch, world.now),
+            admit_moves(state),
             drain_nodes(state, watch),
         )
         for decision in list(decisions):
@@ -47,7 +48,7 @@ class Cluster:
                     raise
             self.reasons.append(decision.reason)
             self.observe()
-        for vm in list(state.vms.values()):
+        for vm in map(state.vms.get, list(state.vms)):
             if vm.node_id and not vm.has_ended and state.nodes[vm.node_id].state == "ready":
                 self._act(vm)
                 self.observe()
@@ -56,7 +57,9 @@ class Cluster:
     def _act(self, vm):
         world, (behaviour, *_) = self.world, (*vm.spec.command, "")
         is_grown = vm.started is not None and world.now - vm.started >= 1
-        if vm.desired == "stopped":
+        if vm.move and vm.move.stage != "queued" and world.state.nodes[vm.move.destination].state == "ready":
+            world.advance(vm.id)
+        elif vm.desired == "stopped":
             world.report(vm.id, "exited", exit_code=143)
         elif vm.state == "starting":
             world.report(vm.id, "running", health="starting" if behaviour == "ill" else "")

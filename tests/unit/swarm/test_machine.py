@@ -30,14 +30,18 @@ PROGRESS = {"pending": 0, "starting": 1, "running": 2, "exited": 3, "failed": 3,
 seeds = st.integers(0, 2**32)
 
 
-def busy_machine():
+def busy_world():
     """Has room for only 13 addresses and 6 nodes."""
     world = World(memory_mib=2048, subnet="10.213.0.0/28", node_subnet="10.212.0.0/28")
-    world.service("web", "n1", "n2", publish=[80])
+    world.service("web", "n1", "n2", None, publish=[80])
     world.service("lock", "n3", singleton=True)
     world.run("db", "n2")
     world.move("db", "n3", until="copying")
-    return world.machine
+    return world
+
+
+def busy_machine():
+    return busy_world().machine
 
 
 def entries(random, machine, count):
@@ -151,8 +155,7 @@ def test_no_sequence_of_commands_breaks_an_invariant(seed, is_founded):
 @settings(max_examples=40)
 @given(seed=seeds)
 def test_the_leader_settles_any_state_and_every_change_can_be_told(seed):
-    world = World()
-    world.machine = busy_machine()
+    world = busy_world()
     for entry in entries(Random(seed), world.machine, 200):
         world.machine.apply(encode_entry(entry))
     cluster = Cluster(world)

@@ -172,9 +172,9 @@ def test_a_global_service_follows_the_nodes():
     cluster.update("probe", command=("v2",))
     cluster.settle()
     assert (cluster.nodes("probe"), cluster.commands("probe")) == (["n1", "n4"], ["", "v2"])
-    world.do(SetAvailability(node_id="n3", availability="active"))
-    cluster.settle(2)
-    assert cluster.nodes("probe") == ["n1", "n3", "n4"]
+    world.do(*(SetAvailability(node_id=node, availability="active") for node in ("n3", "n4")))
+    cluster.settle(5)
+    assert (cluster.nodes("probe"), cluster.commands("probe")) == (["n1", "n3", "n4"], ["v2"] * 3)
 
 
 def test_a_vm_that_shares_a_host_path_stays_and_such_a_replica_is_replaced_by_a_drain():

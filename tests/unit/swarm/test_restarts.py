@@ -94,3 +94,12 @@ def test_a_replica_or_a_vm_without_its_node_cannot_be_started():
     world.fail_node("n2")
     world.refuses(StartVm(vm_id="web.1"), "is a replica")
     world.refuses(StartVm(vm_id="pet"), "n2, which is down")
+
+
+def test_nothing_takes_a_vms_room_while_it_restarts():
+    world = World(nodes=1, memory_mib=512)
+    world.run("pet", "n1")
+    world.service("web", None)
+    world.do(StopVm(vm_id="pet", manner="restart"))
+    Cluster(world).settle(3)
+    assert (world.state.vms["pet"].state, world.state.vms["pet"].run) == ("running", 1)

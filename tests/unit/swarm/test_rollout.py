@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from swarm.commands.files import CreateFile, RemoveFile
 from swarm.commands.nodes import AbandonReplicas
 from swarm.commands.services import RollBackService, ScaleService, UpdateService, version_of
-from swarm.errors import InvalidInput
+from swarm.errors import InvalidInput, NotFound
 from swarm.records import Definition
 from swarm.specs import FileGrant, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.cluster import Cluster
@@ -232,3 +232,54 @@ def test_a_singleton_cannot_be_updated_start_first():
     world.service("lock", singleton=True, replicas=1)
     definition = Definition(spec=spec(), replicas=1, policy=Policy(update=UpdatePolicy(order="start-first")))
     world.refuses(UpdateService(service_id="lock", definition=definition), "never runs twice", InvalidInput)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_a_replica_that_was_waiting_does_not_take_the_room_that_an_update_frees(order):
+    cluster = running(4, Placement(max_per_node=1), order=order)
+    cluster.update("web", command=("v2",))
+    cluster.settle()
+    assert (cluster.rollout("web").state, cluster.commands("web")) == ("completed", ["v2"] * 3)
+
+
+def test_updates_that_cannot_be_placed_cost_one_replica_however_many_there_are():
+    cluster = running(3)
+    for size in (5000, 5001, 5002):
+        cluster.update("web", memory_mib=size)
+        cluster.settle(20)
+        assert len(cluster.serving("web")) == 2
+
+
+def test_a_successor_that_ends_well_beside_its_predecessor_has_failed():
+    cluster = running(1)
+    once = Policy(restart=RestartPolicy(condition="on-failure"), update=UpdatePolicy(order="start-first"))
+    cluster.update("web", policy=once, command=("finish",))
+    cluster.settle(20)
+    assert (cluster.rollout("web").state, cluster.commands("web")) == ("paused", ["v1"])
+
+
+def test_a_removed_name_is_never_taken_for_the_start_of_an_id():
+    cluster = running(1)
+    world = cluster.world
+    world.do(CreateFile(kind="config", file_id="1", name="ca", content=b"x"))
+    for configs in ((FileGrant(source="ca"),), ()):
+        cluster.update("web", configs=configs)
+        cluster.settle(20)
+    world.do(
+        RemoveFile(kind="config", file="ca"),
+        CreateFile(kind="config", file_id="cafe", name="other", content=b"x"),
+    )
+    world.refuses(RollBackService(service="web"), "no such config: 'ca'", NotFound)
+
+
+@pytest.mark.parametrize("first", ["cannot be placed", "is starting"])
+def test_scaling_down_never_leaves_only_replicas_that_do_not_serve(first):
+    cluster = Cluster(World(nodes=1, memory_mib=512 if first == "cannot be placed" else 1024))
+    world = cluster.world
+    world.service("web", None, "n1")
+    if first == "cannot be placed":
+        cluster.turn()
+    seen = counts_during(cluster)
+    world.do(ScaleService(service="web", replicas=1))
+    cluster.settle(5)
+    assert (min(seen), [vm.name for vm in cluster.serving("web")]) == (1, ["web.1"])

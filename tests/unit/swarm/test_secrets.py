@@ -58,7 +58,7 @@ def test_a_secret_never_changes_and_stays_while_anything_needs_it(monkeypatch):
     world = World()
     world.do(ShareKey(fingerprint=b"1", copies={}), secret("a"))
     world.refuses(secret("a"), "exists, and cannot change")
-    world.run("pet", "n1", secrets=(FileGrant(source="id-a"),))
+    world.run("pet", "n1", secrets=(FileGrant(source="a"),))
     world.report("pet", "exited")
     world.refuses(RemoveFile(kind="secret", file="a"), "in use by pet")
     monkeypatch.setattr(files, "MAX_TOTAL_BYTES", 2)

@@ -119,6 +119,10 @@ def test_an_update_stops_nothing_while_its_dependency_fails():
         world.do(stack(web, service("migrate", restart=ONCE, command=(outcome,))))
         cluster.settle(20)
     assert (cluster.commands("web"), cluster.rollout("web").state) == (["v1"], "updating")
+    world.fail_node(node := cluster.nodes("web")[0])
+    world.do(AbandonReplicas(node_id=node))
+    cluster.settle(20)
+    assert (cluster.commands("web"), cluster.rollout("web").state) == (["v1"], "updating")
 
 
 def test_an_images_defaults_count_only_where_the_user_says_nothing():

@@ -1,13 +1,14 @@
 import pytest
 
+from agent.vms.volumes import Label, fate_of_disk
 from swarm.commands.moves import ReturnVm
 from swarm.commands.nodes import AbandonReplicas, BeginRemoval, ReleaseNode, RemoveNode, SetNodeState
-from swarm.commands.services import ScaleService
+from swarm.commands.services import CreateService, ScaleService
 from swarm.commands.vms import AssignVm, RemoveVm, StartVm
 from swarm.commands.volumes import CreateVolume, RemoveVolume
 from swarm.decisions.scheduler import check_fits_now
 from swarm.errors import Conflict, InvalidInput
-from swarm.specs import Mount
+from swarm.specs import Mount, Placement, Policy
 from tests.unit.swarm.cluster import Cluster
 from tests.unit.swarm.world import World, spec
 
@@ -99,3 +100,41 @@ def test_creating_a_volume_again_changes_nothing():
     world.do(CreateVolume(name="data"))
     world.refuses(CreateVolume(name="data", size_mib=128), "exists, with 64 MiB")
     assert world.state.volume_named("data") == before
+
+
+def test_a_services_volume_stays_while_no_replica_has_it():
+    world = World()
+    world.service("db", "n1", "n1", mounts=mounts("data-{{.Task.Slot}}"))
+    for vm_id in ("db.1", "db.2"):
+        world.report(vm_id, "exited", exit_code=1)
+    world.do(ScaleService(service="db", replicas=1), RemoveVolume(volume="data-2"))
+    world.refuses(RemoveVolume(volume="data-1"), "in use by service db")
+
+
+def test_a_service_cannot_mount_a_volume_twice():
+    twice = spec(mounts=mounts("data-1", "data-{{.Task.Slot}}"))
+    World().refuses(
+        CreateService(service_id="db", name="db", spec=twice, replicas=1), "data-1 twice", InvalidInput
+    )
+
+
+@pytest.mark.parametrize(("constraint", "node"), [("node.hostname==n3", "n3"), ("node.hostname==none", "n1")])
+def test_a_replica_takes_its_volume_to_where_a_new_constraint_wants_it_or_stays(constraint, node):
+    cluster = Cluster(World())
+    cluster.world.service("db", "n1", mounts=mounts("data"))
+    cluster.update("db", policy=Policy(placement=Placement(constraints=(constraint,))), command=("v2",))
+    cluster.settle(20)
+    assert (cluster.nodes("db"), home(cluster.world)) == ([node], node)
+    assert cluster.commands("db") == ["v2" if node == "n3" else ""]
+
+
+def test_the_source_keeps_its_copy_of_a_volume_whose_new_node_is_lost_at_once():
+    world = World()
+    world.service("db", "n1", mounts=mounts("data"))
+    volume_id, label = world.state.volume_named("data").id, Label("cluster")
+    world.move("db.1", "n2")
+    assert fate_of_disk(world.state, "n1", volume_id, label) == "delete"
+    world.move("db.1", "n3", until="committed")
+    world.fail_node("n3")
+    world.do(AbandonReplicas(node_id="n3"))
+    assert fate_of_disk(world.state, "n2", volume_id, label) == "set aside"

@@ -14,6 +14,7 @@ import msgspec
 
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore, DamagedBlob
+from swarm.commands.images import images_of
 from swarm.errors import InvalidInput, Unavailable
 from swarm.images import Blob
 from swarm.state import State, Tables
@@ -41,8 +42,10 @@ async def gather_blobs(tables: Tables, images: ImageFetcher) -> list[Blob]:
     """Brings to this node the images that have a name or a user, with their original layers if it can."""
     specs = [vm.spec for vm in tables.vms.values()] + [service.spec for service in tables.services.values()]
     specs += [service.previous.spec for service in tables.services.values() if service.previous]
+    images = images.trusting_all()  # a backup must be whole, and each boot checks for itself
+    used = {digest for spec in specs for digest in images_of(spec)}
     blobs = []
-    for digest in sorted({spec.image_digest for spec in specs} | set(tables.tags.values())):
+    for digest in sorted(used | set(tables.tags.values())):
         stored = tables.images[digest]
         try:
             await images.ensure(stored)

@@ -12,6 +12,7 @@ import msgspec
 from swarm.api import DEFAULT_JOIN_PORT, DEFAULT_SOCKET
 from swarm.errors import InvalidInput
 from swarm.references import normalize_registry
+from swarm.signing import parse_public_key
 from swarm.text import decode_text
 from swarm.validation import check_name
 
@@ -63,6 +64,11 @@ class MetricsConfig(_Section, frozen=True, kw_only=True):
         )
 
 
+class SecurityConfig(_Section, frozen=True, kw_only=True):
+    require_signed_images: bool = False
+    trusted_keys: tuple[str, ...] = ()
+
+
 class RegistryConfig(_Section, frozen=True, kw_only=True):
     ca_file: Path | None = None
     plain_http: bool = False
@@ -78,6 +84,7 @@ class Config(_Section, frozen=True, kw_only=True):
     vm: VmConfig = VmConfig()
     swarm: SwarmConfig = SwarmConfig()
     metrics: MetricsConfig = MetricsConfig()
+    security: SecurityConfig = SecurityConfig()
     registries: dict[str, RegistryConfig] = {}
 
     def __hash__(self) -> int:
@@ -119,6 +126,13 @@ def _check(config: Config) -> None:
             ) from None
     if config.metrics.listen:
         _ = config.metrics.address
+    for number, key in enumerate(config.security.trusted_keys, 1):
+        try:
+            parse_public_key(key)
+        except InvalidInput as error:
+            raise InvalidInput(f"entry {number} of security.trusted_keys: {error}") from None
+    if config.security.require_signed_images and not config.security.trusted_keys:
+        raise InvalidInput("security.require_signed_images lets no image in without trusted_keys; add a key")
     for registry in config.registries:
         try:
             normalize_registry(registry)

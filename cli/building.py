@@ -12,7 +12,7 @@ import msgspec
 from cli.client import Client, Response
 from cli.ignoring import Ignored
 from cli.packing import pack_listed
-from cli.pulling import ensure_image
+from cli.pulling import obtain_image
 from cli.streams import frames
 from swarm.api.builds import MAX_DOCKERFILE_BYTES, BuildMachine, BuildNeeds, BuildRequest, Recipe
 from swarm.errors import IgniteError, InvalidInput
@@ -60,7 +60,7 @@ def build_image(
     )
     needs = client.post("/builds/needs", recipe, BuildNeeds)
     for name in needs.images:
-        ensure_image(client, name, "always" if pull else "missing", quiet=quiet)
+        obtain_image(client, name, "always" if pull else "missing", quiet=quiet)
     tar = pack_listed(str(context), context_names(context, ignored) if needs.context else ())
     body = _in_large_parts(itertools.chain([msgspec.json.encode(request), b"\n"], tar))
     with client.request("POST", "/builds", body, timeout=None) as response:

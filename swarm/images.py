@@ -1,8 +1,13 @@
 """What the cluster knows of an image. These records go into the log: add fields with defaults only."""
 
+from collections.abc import Iterable
+
 import msgspec
+from msgspec.structs import replace
 
 from swarm.specs import HealthCheck, Workload
+
+MAX_SIGNATURES = 64  # of one image
 
 
 class Blob(msgspec.Struct, frozen=True):
@@ -32,6 +37,14 @@ class ImageConfig(msgspec.Struct, frozen=True):
         return (*workload.entrypoint, *workload.command)
 
 
+class Signature(msgspec.Struct, frozen=True):
+    """Of an image's id, and of the digest that the signer saw for its squashfs."""
+
+    key: str
+    rootfs: str
+    value: str  # base64
+
+
 class Image(msgspec.Struct, frozen=True):
     digest: str  # of the VMIF manifest; a service pins this
     id: str  # the OCI config's digest, which Docker shows as the image's ID
@@ -39,3 +52,9 @@ class Image(msgspec.Struct, frozen=True):
     rootfs: Blob
     config: ImageConfig
     created: float | None = None  # seconds since the epoch
+    signatures: tuple[Signature, ...] = ()
+
+    def signed(self, signatures: Iterable[Signature]) -> "Image":
+        """With these too, as far as there is room."""
+        merged = tuple(dict.fromkeys((*self.signatures, *signatures)))
+        return replace(self, signatures=merged[:MAX_SIGNATURES])

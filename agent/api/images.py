@@ -109,6 +109,8 @@ class ImageRoutes:
             repo_tags=[name for name in names if is_tag(name)],
             repo_digests=[name for name in names if not is_tag(name)],
             config=image.config,
+            rootfs=image.rootfs.digest,
+            signatures=image.signatures,
             used_by=image_users(state).get(image.digest, []),
         )
 

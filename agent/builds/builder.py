@@ -24,7 +24,7 @@ from agent.images.load import read_manifest
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore, write_stream
 from swarm.api.builds import BuildRequest
-from swarm.errors import HostError, InvalidInput
+from swarm.errors import Conflict, HostError, InvalidInput
 from swarm.images import Blob, Image
 from swarm.lookup import find_image
 from swarm.store import Store
@@ -120,6 +120,7 @@ class _Build:
                 self._drafts[name] = await self._existing(name)
         bases = {str(name): draft.config.get("config") or {} for name, draft in self._drafts.items()}
         plans = await asyncio.to_thread(plan, outline, self._request.recipe.build_args, bases)
+        self._check_may_run(plans)
         total, number = sum(1 + len(each.steps) for each in plans), 0
         for each in plans:
             base = self._drafts[each.stage.base]
@@ -131,6 +132,12 @@ class _Build:
                     draft.note(step, await self._result_of(step, draft))
             self._drafts[each.stage.number] = draft
         return await self._finish(plans[-1])
+
+    def _check_may_run(self, plans: list[StagePlan]) -> None:
+        run = next((step for each in plans for step in each.steps if isinstance(step.action, Run)), None)
+        if run and (trust := self._node.fetcher.trust):
+            with run.instruction.blamed():
+                raise Conflict(f"{trust.preface}a half-built one has no signature; build on another node")
 
     async def _existing(self, name: str) -> _Draft:
         stored = find_image(self._node.store.state, name)

@@ -14,6 +14,8 @@ from agent.images.load import KnownImage, LoadedImage, convert_stored, load_arch
 from agent.images.oci import Descriptor
 from agent.images.peers import ImageFetcher
 from agent.images.registry.access import Registries
+from agent.images.registry.artifacts import download_signatures, upload_signatures
+from agent.images.registry.repository import Repository
 from agent.images.saving import SavedImage, write_archive
 from agent.images.store import BlobStore
 from agent.images.transfers import Report, download, resolve, upload
@@ -23,9 +25,10 @@ from agent.peers.messages import Done
 from swarm.api.images import PLATFORM, PullRequest, PushRequest, Step, Transferred
 from swarm.commands.images import AddImage, TagImage
 from swarm.errors import IgniteError, InvalidInput, NotFound
-from swarm.images import Image
+from swarm.images import MAX_SIGNATURES, Image, Signature
 from swarm.records import StoredImage
 from swarm.references import is_tag, locate, normalize_reference, split_reference
+from swarm.signing import is_valid
 from swarm.store import Store
 from swarm.tasks import uninterrupted
 
@@ -55,14 +58,33 @@ class Catalogue:
             async with self._converters:
                 known_ids = {stored.image.id for stored in self._store.state.images.values()}
                 found = await load_archive(self._blobs, archive, known_ids)
-            images = [each if isinstance(each, LoadedImage) else await self._reuse(each) for each in found]
+            images = [await self._admit(each) for each in found]
             for loaded in images:
                 await self.add(loaded.image, loaded.names)
         return images
 
-    async def _reuse(self, known: KnownImage) -> LoadedImage:
-        image = await self.intact(known.id) or await self.convert(known.manifest)
-        return LoadedImage(replace(image, config=known.config), known.names)  # an older release read less
+    async def _admit(self, found: LoadedImage | KnownImage) -> LoadedImage:
+        described = found.image if isinstance(found, LoadedImage) else found
+        signatures = await self._vetted(
+            next(iter(found.names), described.id[:19]), described.id, described.signatures
+        )
+        if isinstance(found, LoadedImage):
+            return LoadedImage(replace(found.image, signatures=signatures), found.names)
+        image = await self.intact(found.id, signatures) or await self.convert(found.manifest)
+        # An older release read less of the config.
+        return LoadedImage(replace(image, config=found.config).signed(signatures), found.names)
+
+    async def _vetted(self, name: str, image_id: str, offered: Sequence[Signature]) -> tuple[Signature, ...]:
+        """The valid ones, with those that the swarm has. Raises if this node requires one that is missing."""
+        known = [each for stored in self._with_id(image_id) for each in stored.image.signatures]
+        if trust := self._fetcher.trust:
+            known = (
+                trust.vouching(name, image_id, [*known, *offered]) + known
+            )  # first, so that they find room
+        valid = await asyncio.to_thread(lambda: [each for each in offered if is_valid(each, image_id)])
+        if len(valid) < len(offered):
+            log.warning("%s came with signatures that do not match it; they are dropped", name)
+        return tuple(dict.fromkeys((*known, *valid)))[:MAX_SIGNATURES]
 
     async def pull(self, request: PullRequest, report: Report) -> Transferred:
         name = normalize_reference(request.name)
@@ -75,16 +97,19 @@ class Catalogue:
             await report(Step(location.version, f"Pulling from {location.path}"))
             names = tuple(dict.fromkeys((name, f"{split_reference(name)[0]}@{remote.digest}")))
             image_id = remote.manifest.config.digest
+            signatures = await self._vetted(name, image_id, await download_signatures(repository, image_id))
             async with self._turn(image_id):
-                image = await self.intact(image_id)
+                image = await self.intact(image_id, signatures)
                 if image is None:
                     await download(repository, remote, self._blobs, report)
                     await report(Step("image", "Converting"))
                     image = await self.convert(remote.descriptor)
                     await report(Step("image", "Converted"))
-                elif all(self._store.state.tags.get(each) == image.digest for each in names):
+                elif image == image.signed(signatures) and all(
+                    self._store.state.tags.get(each) == image.digest for each in names
+                ):
                     return Transferred(name, image_id, remote.digest, "up_to_date")
-                await self.add(image, names)
+                await self.add(image.signed(signatures), names)
         log.info("pulled %s", name)
         return Transferred(name, image_id, remote.digest, "pulled")
 
@@ -115,6 +140,8 @@ class Catalogue:
             stored = state.images[state.tags[name]]
             async with self._registries.repository(location, request.credentials, "pull,push") as repository:
                 source, is_original = await as_oci_image(self._blobs, self._fetcher, stored)
+                if is_original and stored.image.signatures:  # first, so that the tag never lacks them
+                    await _add_signatures(repository, stored.image)
                 await upload(repository, source, location.version, self._blobs, report)
         if is_original:
             pinned = f"{split_reference(name)[0]}@{source.digest}"
@@ -128,10 +155,10 @@ class Catalogue:
     ) -> AsyncIterator[AsyncIterator[bytes]]:
         """Gathers all blobs on entry, so that little can fail once the first byte has gone out."""
         with self._blobs.holding():
-            saved = [
-                SavedImage((await as_oci_image(self._blobs, self._fetcher, stored))[0], names)
-                for stored, names in images
-            ]
+            saved = []
+            for stored, names in images:
+                source, is_original = await as_oci_image(self._blobs, self._fetcher, stored)
+                saved.append(SavedImage(source, names, stored.image.signatures if is_original else ()))
             yield write_archive(self._blobs, saved)
 
     @contextlib.asynccontextmanager
@@ -145,10 +172,13 @@ class Catalogue:
             await self._store.refresh()
             yield
 
-    async def intact(self, image_id: str) -> Image | None:
+    def _with_id(self, image_id: str) -> list[StoredImage]:
+        return [stored for stored in self._store.state.images.values() if stored.image.id == image_id]
+
+    async def intact(self, image_id: str, signatures: Sequence[Signature] = ()) -> Image | None:
         """The id is the digest of the config, which holds the digests of all layers."""
-        for stored in [stored for stored in self._store.state.images.values() if stored.image.id == image_id]:
-            if await self._fetcher.obtain(stored):
+        for stored in self._with_id(image_id):
+            if await self._fetcher.obtain(replace(stored, image=stored.image.signed(signatures))):
                 return stored.image
         return None
 
@@ -159,6 +189,13 @@ class Catalogue:
     async def add(self, image: Image, names: tuple[str, ...]) -> None:
         # The blobs stay held until the log has answered.
         await uninterrupted(self._store.write(AddImage(image=image, names=names, origin=self._store.node_id)))
+
+
+async def _add_signatures(repository: Repository, image: Image) -> None:
+    """Other people's stay."""
+    theirs = await download_signatures(repository, image.id)
+    merged = image.signed(each for each in theirs if is_valid(each, image.id))
+    await upload_signatures(repository, image.id, merged.signatures)
 
 
 def _variant_of(platform: str) -> str:

@@ -17,6 +17,7 @@ from agent.images.layers import Layer, merge_layers, merged_files
 from agent.images.layouts import SourceImage, find_images
 from agent.images.lifetime import die_with_parent, yield_to_other_work
 from agent.images.load import JOB_FILE, ArchiveJob, KnownImage, LoadedImage, Outcome, StoredJob
+from agent.images.signatures import ARCHIVE_MEMBER, decode_signatures
 from agent.images.squashfs import write_squashfs
 from agent.images.store import disk_errors, hash_file
 from swarm.errors import IgniteError, InvalidInput
@@ -28,14 +29,19 @@ def convert_archive(source: IO[bytes], workspace: Path, known_ids: Container[str
     images: list[LoadedImage] = []
     known: list[KnownImage] = []
     digests: set[str] = set()
+    listed = archive.find(ARCHIVE_MEMBER)
+    by_id = decode_signatures(archive.document(listed)) if listed else {}
     for found in find_images(archive):
         image_id = found.config_blob.digest
+        signatures = by_id.get(image_id, ())
         digests.update((image_id, found.manifest.digest, *(layer.digest for layer in found.layers)))
         if image_id in known_ids:
-            known.append(KnownImage(image_id, found.manifest, found.config.run_config(), found.names))
+            known.append(
+                KnownImage(image_id, found.manifest, found.config.run_config(), found.names, signatures)
+            )
         else:
             image = _convert(found, archive.path, workspace)
-            images.append(LoadedImage(image, found.names))
+            images.append(LoadedImage(image.signed(signatures), found.names))
             digests.update((image.digest, image.rootfs.digest))
     return Outcome(images, sorted(digests), known)
 

@@ -14,7 +14,7 @@ from agent.images.lifetime import start_child
 from agent.images.store import BlobStore, disk_errors
 from swarm.errors import HostError, error_from_code
 from swarm.host.tools import find_tool
-from swarm.images import Image, ImageConfig
+from swarm.images import Image, ImageConfig, Signature
 
 
 class LoadedImage(msgspec.Struct, frozen=True):
@@ -29,6 +29,7 @@ class KnownImage(msgspec.Struct, frozen=True):
     manifest: oci.Descriptor
     config: ImageConfig
     names: tuple[str, ...]
+    signatures: tuple[Signature, ...] = ()
 
 
 class ArchiveJob(msgspec.Struct, frozen=True, tag=True):
@@ -71,7 +72,10 @@ async def time_limit(work: str) -> AsyncIterator[None]:
 async def load_archive(
     store: BlobStore, chunks: AsyncIterable[bytes], known_ids: Collection[str] = ()
 ) -> list[LoadedImage | KnownImage]:
-    """Stores all of the archive's images or none. A bad archive may be refused before its last chunk."""
+    """Stores all of the archive's images or none, and verifies none of their signatures.
+
+    A bad archive may be refused before its last chunk.
+    """
     outcome = await _run_job(store, ArchiveJob(frozenset(known_ids)), chunks)
     return [*outcome.images, *outcome.known]
 

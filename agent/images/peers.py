@@ -16,12 +16,13 @@ from agent.images.load import convert_stored, time_limit
 from agent.images.registry.access import Registries
 from agent.images.store import BlobStore, DamagedBlob
 from agent.images.transfers import download, resolve, unreported
+from agent.images.trust import Trust
 from agent.peers.client import Peers
 from agent.peers.messages import BlobPart, Done, GetBlob
 from swarm.api.images import Credentials
-from swarm.commands.images import names_of
+from swarm.commands.images import images_of, names_of
 from swarm.errors import HostError, IgniteError, NotFound, Unavailable
-from swarm.images import Blob
+from swarm.images import Blob, Signature
 from swarm.link import Link
 from swarm.records import StoredImage
 from swarm.references import is_tag, locate
@@ -49,7 +50,12 @@ async def _parts(link: Link) -> AsyncIterator[bytes]:
 
 
 class ImageFetcher:
-    def __init__(self, store: Store, blobs: BlobStore, peers: Peers, registries: Registries) -> None:
+    def __init__(
+        self, store: Store, blobs: BlobStore, peers: Peers, registries: Registries, trust: Trust | None = None
+    ) -> None:
+        """With `trust`, it neither fetches nor gives out an image that fails it."""
+        self.trust = trust
+        self._reconverted: set[str] = set()  # images whose squashfs this process has made for itself
         self._store = store
         self._blobs = blobs
         self._peers = peers
@@ -58,13 +64,49 @@ class ImageFetcher:
 
     async def ensure(self, stored: StoredImage) -> Path:
         """The path of the image's root file system, intact."""
+        if self.trust:
+            await self.authenticate(stored, self.trust)
+        else:
+            await self._provide(stored)
+        return self._blobs.path(stored.image.rootfs.digest)
+
+    def trusting_all(self) -> "ImageFetcher":
+        return ImageFetcher(self._store, self._blobs, self._peers, self._registries)
+
+    def name_of(self, stored: StoredImage) -> str:
+        names = sorted(names_of(self._store.state, stored.image.digest), key=is_tag, reverse=True)
+        return names[0] if names else stored.image.id[:19]
+
+    async def authenticate(self, stored: StoredImage, trust: Trust) -> list[Signature]:
+        """Takes nothing in the log on trust. Returns the signatures that vouch for the files and settings."""
+        image, name = stored.image, self.name_of(stored)
+        signatures = trust.vouching(name, image.id, image.signatures)
+        await self._provide(stored)
+        manifest = await self._blobs.document(image.manifest.digest)
+        await asyncio.to_thread(trust.check_record, name, image, manifest)
+        is_signed = any(signature.rootfs == image.rootfs.digest for signature in signatures)
+        if not (is_signed or await self._follows_from_id(stored)):
+            raise trust.refusal(name, "was altered: its files are not the signed ones; remove and load it")
+        return signatures
+
+    async def _follows_from_id(self, stored: StoredImage) -> bool:
+        """The signer's tools may make another squashfs. But the id covers the layers, so convert those."""
+        image = stored.image
+        async with self._lock(image.digest):
+            self._reconverted &= self._store.state.images.keys()
+            if image.digest not in self._reconverted and (original := await self.original(stored)):
+                converted = await convert_stored(self._blobs, original.source.manifest.descriptor)
+                if (converted.id, converted.rootfs) == (image.id, image.rootfs):
+                    self._reconverted.add(image.digest)
+        return image.digest in self._reconverted
+
+    async def _provide(self, stored: StoredImage) -> None:
         async with self._lock(stored.image.digest):
             if not (await self._find_in_swarm(stored) or await self._pull_again(stored)):
                 raise Unavailable(
                     f"no node that is up has an intact copy of the image (it was loaded on "
                     f"{self._store.state.node_name(stored.origin)}); pull or load it again"
                 )
-        return self._blobs.path(stored.image.rootfs.digest)
 
     async def obtain(self, stored: StoredImage) -> bool:
         """Like `ensure`, for a caller who has a source of its own: it asks no registry."""
@@ -123,7 +165,7 @@ class ImageFetcher:
     def _sources(self, stored: StoredImage) -> list[str]:
         """Nodes that are sure to have it come first, shuffled so that they share the load."""
         state, digest = self._store.state, stored.image.digest
-        holders = {vm.node_id for vm in state.vms.values() if vm.started and vm.spec.image_digest == digest}
+        holders = {vm.node_id for vm in state.vms.values() if vm.started and digest in images_of(vm.spec)}
         holders.add(stored.origin)
         nodes = [node.id for node in state.nodes.values() if node.state == "ready"]
         random.shuffle(nodes)
@@ -132,6 +174,8 @@ class ImageFetcher:
         )
 
     async def _fetch(self, blob: Blob, stored: StoredImage) -> bool:
+        if self.trust:
+            self.trust.vouching(self.name_of(stored), stored.image.id, stored.image.signatures)
         state = self._store.state
         for node_id in self._sources(stored):
             try:

@@ -8,22 +8,27 @@ import msgspec
 
 from agent.images import oci
 from agent.images.load import read_manifest
+from agent.images.signatures import ARCHIVE_MEMBER, encode_signatures
 from agent.images.store import BlobStore
-from swarm.images import Blob
+from swarm.images import Blob, Signature
 from swarm.references import is_tag, locate
 
 
 class SavedImage(NamedTuple):
     manifest: oci.Descriptor
     names: Sequence[str]
+    signatures: Sequence[Signature] = ()
 
 
 async def write_archive(store: BlobStore, images: Iterable[SavedImage]) -> AsyncIterator[bytes]:
     entries: list[oci.Descriptor] = []
     listing: list[oci.SavedImage] = []
     blobs: list[Blob] = []
-    for descriptor, names in images:
+    signed: dict[str, Sequence[Signature]] = {}
+    for descriptor, names, signatures in images:
         manifest = await read_manifest(store, descriptor)
+        if signatures:
+            signed[manifest.config.digest] = signatures
         blob = descriptor.blob
         if manifest.media_type != oci.MANIFEST:
             blob = await store.add_document(msgspec.json.encode(manifest.in_oci_types()))
@@ -38,8 +43,10 @@ async def write_archive(store: BlobStore, images: Iterable[SavedImage]) -> Async
         "index.json": {"schemaVersion": 2, "mediaType": oci.INDEX, "manifests": entries},
         "manifest.json": listing,
     }
-    for name, document in documents.items():
-        content = msgspec.json.encode(document)
+    contents = {name: msgspec.json.encode(document) for name, document in documents.items()}
+    if signed:  # not in the index, where other tools would take it for a second image
+        contents[ARCHIVE_MEMBER] = encode_signatures(signed)
+    for name, content in contents.items():
         yield _header(name, len(content)) + content + _padding(len(content))
     yield _header("blobs", None) + _header("blobs/sha256", None)
     for blob in dict.fromkeys(blobs):

@@ -3,7 +3,7 @@ from typing import Literal
 import msgspec
 
 from swarm.api import Problem, Request
-from swarm.images import ImageConfig
+from swarm.images import ImageConfig, Signature
 
 PLATFORM = "linux/amd64"
 
@@ -23,6 +23,8 @@ class ImageDetails(ImageView, frozen=True, kw_only=True):
     repo_digests: list[str]
     config: ImageConfig
     used_by: list[str]
+    rootfs: str = ""  # the digest of its squashfs
+    signatures: tuple[Signature, ...] = ()
 
 
 class Credentials(Request, frozen=True, kw_only=True):
@@ -54,6 +56,22 @@ class PullRequest(PushRequest, frozen=True, kw_only=True):
 class TagRequest(Request, frozen=True, kw_only=True):
     image: str
     name: str
+
+
+class SignRequest(Request, frozen=True, kw_only=True):
+    image: str
+    signature: Signature
+
+
+class VerifyRequest(Request, frozen=True, kw_only=True):
+    image: str
+    keys: tuple[str, ...] = ()
+    trusted_keys_too: bool = True  # those in the node's configuration
+
+
+class Verified(msgspec.Struct, frozen=True):
+    id: str
+    keys: list[str]  # of those that were asked about, the ones that have signed it
 
 
 class SaveRequest(Request, frozen=True, kw_only=True):

@@ -1,7 +1,10 @@
+from msgspec.structs import replace
+
 from swarm.commands.base import Command
 from swarm.errors import Conflict, NotFound
-from swarm.images import Image
+from swarm.images import Image, Signature
 from swarm.records import StoredImage
+from swarm.specs import VmSpec
 from swarm.state import State
 
 
@@ -13,7 +16,11 @@ class AddImage(Command, frozen=True, kw_only=True):
     origin: str
 
     def apply(self, state: State, now: float) -> None:
-        state.images[self.image.digest] = StoredImage(image=self.image, origin=self.origin, loaded=now)
+        known = state.images.get(self.image.digest)
+        image = self.image
+        if known:
+            image = replace(image, signatures=known.image.signatures).signed(image.signatures)
+        state.images[image.digest] = StoredImage(image=image, origin=self.origin, loaded=now)
         for name in self.names:
             state.tags[name] = self.image.digest
 
@@ -26,6 +33,18 @@ class TagImage(Command, frozen=True, kw_only=True):
         existing_image(state, self.digest)
         for name in self.names:
             state.tags[name] = self.digest
+
+
+class SignImage(Command, frozen=True, kw_only=True):
+    """If the image has no room for another signature, its last gives way."""
+
+    digest: str
+    signature: Signature
+
+    def apply(self, state: State, now: float) -> None:
+        stored = existing_image(state, self.digest)
+        image = replace(stored.image, signatures=(self.signature,)).signed(stored.image.signatures)
+        state.images[self.digest] = replace(stored, image=image)
 
 
 class RemoveImage(Command, frozen=True, kw_only=True):
@@ -59,17 +78,24 @@ def names_of(state: State, digest: str) -> list[str]:
     return sorted(name for name, named in state.tags.items() if named == digest)
 
 
+def images_of(spec: VmSpec) -> set[str]:
+    """The digests of its image, and of the one that holds its kernel."""
+    return {spec.image_digest, spec.kernel_digest} - {""}
+
+
 def image_users(state: State) -> dict[str, list[str]]:
     """By the image's digest, in words. A VM that has ended counts, since it can be started again."""
     users: dict[str, list[str]] = {}
     for service in state.services.values():
-        users.setdefault(service.spec.image_digest, []).append(f"service {service.name}")
-        if service.previous and service.previous.spec.image_digest != service.spec.image_digest:
-            rollback = f"service {service.name}, for a rollback"
-            users.setdefault(service.previous.spec.image_digest, []).append(rollback)
+        present = images_of(service.spec)
+        for digest in present:
+            users.setdefault(digest, []).append(f"service {service.name}")
+        for digest in images_of(service.previous.spec) - present if service.previous else ():
+            users.setdefault(digest, []).append(f"service {service.name}, for a rollback")
     for vm in state.vms.values():
-        users.setdefault(vm.spec.image_digest, []).append(f"VM {vm.name}")
+        for digest in images_of(vm.spec):
+            users.setdefault(digest, []).append(f"VM {vm.name}")
     return users
 
 
-ImageCommand = AddImage | TagImage | RemoveImage
+ImageCommand = AddImage | TagImage | SignImage | RemoveImage

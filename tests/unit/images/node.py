@@ -8,7 +8,7 @@ import sys
 
 from agent import identity
 from agent.api.server import serving
-from agent.config import Config
+from agent.config import Config, SecurityConfig
 from agent.images.service import Images
 from agent.images.store import BlobStore
 from agent.peers.client import Peers
@@ -19,18 +19,23 @@ from tests.unit.swarm.world import found
 
 
 class Node:
-    def __init__(self, directory, store, registries):
+    def __init__(self, directory, store, registries, security):
         self.directory, self.store = directory, store
         self.blobs = BlobStore(directory / "images")
         peers = Peers(store, None)
         peers.serve_locally = lambda connection: connection.close()  # as a leader that gives no turns
         self.images = Images(
-            Config(data_dir=directory, registries=registries), store, self.blobs, peers, None
+            Config(data_dir=directory, registries=registries, security=security),
+            store,
+            self.blobs,
+            peers,
+            None,
         )
         self.collect = self.images.collector.collect
         self.environment = {
             **os.environ,
             "IGN_HOST": str(directory / "socket"),
+            "XDG_CONFIG_HOME": str(directory / "config"),
             "DOCKER_CONFIG": str(directory / "docker"),
         }
 
@@ -63,12 +68,12 @@ class Node:
 
 
 @contextlib.asynccontextmanager
-async def running_node(directory, registries=None):
+async def running_node(directory, registries=None, **security):
     store = Store()
     await store.open("n1", directory / "raft", bootstrap=True)
     try:
         await store.write(found())
-        node = Node(directory, store, registries or {})
+        node = Node(directory, store, registries or {}, SecurityConfig(**security))
         node.write_identity()
         async with serving(directory / "socket", node.images.routes(), ()):
             yield node

@@ -177,13 +177,13 @@ async def test_only_the_blobs_that_no_image_needs_are_freed(node):
 
 
 async def test_a_sweep_during_a_load_takes_nothing_of_it(node, monkeypatch):
-    add = Catalogue._add
+    add = Catalogue.add
 
     async def sweep_first(self, image, names):
         await node.collect()
         await add(self, image, names)
 
-    monkeypatch.setattr(Catalogue, "_add", sweep_first)
+    monkeypatch.setattr(Catalogue, "add", sweep_first)
     await load(node, APP)
     assert len(node.files()) == 6
 

@@ -17,7 +17,15 @@ from agent.builds.running import Output, Runner
 from agent.builds.stages import SCRATCH, Origin, Outline
 from agent.images import limits, oci
 from agent.images.catalogue import Catalogue
-from agent.images.compose import Document, NewLayer, as_oci_image, store_image, store_layer, with_rootfs
+from agent.images.compose import (
+    Document,
+    NewLayer,
+    as_oci_image,
+    open_image,
+    store_image,
+    store_layer,
+    with_rootfs,
+)
 from agent.images.instructions import merge_into
 from agent.images.layouts import check_layer_count
 from agent.images.load import read_manifest
@@ -142,13 +150,7 @@ class _Build:
     async def _existing(self, name: str) -> _Draft:
         stored = find_image(self._node.store.state, name)
         source, is_original = await as_oci_image(self._blobs, self._node.fetcher, stored)
-        manifest = (await read_manifest(self._blobs, source)).in_oci_types()
-        config = oci.parse(await self._blobs.document(manifest.config.digest), Document, "the image's config")
-        diff_ids = config.get("rootfs", {}).get("diff_ids") or []
-        # Tools pair the history with the layers, so a base without one gets an entry for each of its own.
-        if not (isinstance(config.get("history"), list) and config["history"]):
-            config["history"] = [{} for _ in diff_ids]
-        draft = _Draft(config, tuple(map(NewLayer, manifest.layers or (), diff_ids)))
+        draft = _Draft(*await open_image(self._blobs, source))
         if is_original:
             self._converted[draft.diff_ids] = stored.image.rootfs
         return draft
@@ -157,7 +159,7 @@ class _Build:
         draft, catalogue = self._drafts[last.stage.number], self._node.catalogue
         if self._request.labels:
             merge_into(last.settings, "Labels", dict(sorted(self._request.labels.items())))
-        source = await self._store(draft)
+        source = await store_image(self._blobs, draft.config, draft.layers)
         image_id = (await read_manifest(self._blobs, source)).config.digest
         image = await catalogue.intact(image_id) or await self._bootable(draft, source)
         await catalogue.add(image, self._request.tags)
@@ -165,10 +167,6 @@ class _Build:
         for tag in self._request.tags:
             await self._say(f"Successfully tagged {tag}")
         return image
-
-    async def _store(self, draft: _Draft) -> oci.Descriptor:
-        config = {**draft.config, "rootfs": {"type": "layers", "diff_ids": draft.diff_ids}}
-        return await store_image(self._blobs, config, [layer.descriptor for layer in draft.layers])
 
     async def _bootable(self, draft: _Draft, source: oci.Descriptor) -> Image:
         rootfs = self._converted.get(draft.diff_ids)
@@ -225,9 +223,8 @@ class _Build:
         runner, request = self._node.runner, self._request
         action = replace(action, env=(*proxy_variables(request.recipe.build_args), *action.env))
         async with runner.step() as labels:
-            scaffold = _Draft({**_PLATFORM, "config": {"Labels": labels}}, draft.layers)
-            image = await self._bootable(scaffold, await self._store(scaffold))
-            vm = await runner.run(image, action, request.machine, self._output)
+            source = await store_image(self._blobs, {**_PLATFORM, "config": {"Labels": labels}}, draft.layers)
+            vm = await runner.run(await self._bootable(draft, source), action, request.machine, self._output)
             async with runner.changes(vm) as changes:
                 layer = await store_layer(self._blobs, changes)
         return None if layer.diff_id == oci.EMPTY_LAYER else layer

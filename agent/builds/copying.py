@@ -1,7 +1,9 @@
 """COPY, ADD and WORKDIR as new layers. They need no VM, and touch no file of the host's but their own."""
 
+import functools
 import hashlib
 import posixpath
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +14,7 @@ from msgspec.structs import replace
 
 from agent.builds.actions import Copy, MakeDirectory
 from agent.builds.files import Files, check_can_be_in_layer
+from agent.images import limits
 from agent.images.layers import MergedFile, raw_name, with_content
 from agent.images.tarstream import begins_as_tar, shown
 from agent.images.tree import IMPLICIT_DIRECTORY, Inode, Kind
@@ -52,10 +55,16 @@ def fingerprint(source: Files, action: Copy, is_context: bool) -> str:
 class Draft:
     """A layer in the making, on top of `base`."""
 
-    def __init__(self, base: Files, owner: str) -> None:
+    def __init__(self, base: Files, owner: str, workspace: Path) -> None:
+        self._workspace = workspace
         self._base = base
-        self._owner = base.owner(owner) if owner else None
+        self._owner_text = owner
         self._entries: dict[bytes, tuple[Inode, Files]] = {}
+
+    @functools.cached_property
+    def _owner(self) -> tuple[int, int] | None:
+        """Looked up only when needed: a WORKDIR that exists asks nothing of the USER."""
+        return self._base.owner(self._owner_text) if self._owner_text else None
 
     def files(self) -> Iterator[MergedFile]:
         by_source: dict[Files, list[tuple[bytes, Inode]]] = {}
@@ -65,7 +74,7 @@ class Draft:
             else:
                 by_source.setdefault(source, []).append((path, inode))
         for source, entries in by_source.items():
-            yield from _each_copy(entries, source)
+            yield from _each_copy(entries, source, self._workspace)
 
     @property
     def is_empty(self) -> bool:
@@ -76,10 +85,12 @@ class Draft:
         if not self._is_directory(path):
             self._provide(path)
 
-    def copy(self, source: Files, action: Copy, is_context: bool, workspace: Path) -> None:
+    def copy(self, source: Files, action: Copy, is_context: bool) -> None:
         items = list(_select(source, action, is_context))
         if action.unpacks:
-            items = [_unpacked(item, workspace / f"archive-{number}") for number, item in enumerate(items)]
+            items = [
+                _unpacked(item, self._workspace / f"archive-{number}") for number, item in enumerate(items)
+            ]
         destination = self._base.tree.resolve(raw_name(action.destination))
         is_directory = action.destination.endswith("/") or self._is_directory(destination)
         if len(items) > 1 and not is_directory and any(i.inode.kind is not Kind.DIRECTORY for i in items):
@@ -141,17 +152,22 @@ class Draft:
         self._entries[path] = inode, source
 
 
-def _each_copy(entries: list[tuple[bytes, Inode]], source: Files) -> Iterator[MergedFile]:
-    """A pass over the tars gives each content once, so a file that is copied twice takes another."""
-    while entries:
-        chosen: dict[tuple[int, int], Inode] = {}
-        now: list[tuple[bytes, Inode]] = []
-        later: list[tuple[bytes, Inode]] = []
-        for path, inode in entries:
-            is_first = chosen.setdefault((inode.layer, inode.position), inode) is inode
-            (now if is_first else later).append((path, inode))
-        yield from with_content(now, source.layers)
-        entries = later
+def _each_copy(entries: list[tuple[bytes, Inode]], source: Files, workspace: Path) -> Iterator[MergedFile]:
+    """A pass over the tars gives each content once, so a file that is copied twice is set aside."""
+    copies: dict[tuple[int, int], dict[Inode, list[bytes]]] = {}
+    for path, inode in entries:
+        copies.setdefault((inode.layer, inode.position), {}).setdefault(inode, []).append(path)
+    for _, first, content in with_content(
+        ((b"", next(iter(each))) for each in copies.values()), source.layers
+    ):
+        if len(twins := copies[first.layer, first.position]) == 1:
+            yield MergedFile(twins[first], first, content)
+            continue
+        with tempfile.TemporaryFile(dir=workspace) as kept:
+            kept.writelines(content)
+            for inode, paths in twins.items():
+                kept.seek(0)
+                yield MergedFile(paths, inode, iter(functools.partial(kept.read, limits.MIB), b""))
 
 
 def _unpacked(item: _Item, scratch: Path) -> _Item:

@@ -1,7 +1,6 @@
 """A tree of files whose content stays in its tars: a context, an archive in one, or an image's layers."""
 
 import hashlib
-import os
 import posixpath
 from collections.abc import Iterator
 from pathlib import Path
@@ -79,7 +78,7 @@ class Files:
                 posixpath.join(path, name)
                 for path in paths
                 for name in self.tree.names(self.tree.resolve(path))
-                if fits(os.fsdecode(name))
+                if fits(name.decode(errors="surrogateescape"))
             ]
             if len(paths) > limits.ENTRIES:
                 raise InvalidInput(f"{shown(pattern)} matches too many paths; name their directory")

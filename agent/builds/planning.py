@@ -89,15 +89,15 @@ def _apply(current: StagePlan, line: Instruction, outer: Scope, given: Mapping[s
         return Run(command, env, user, workdir)
     if keyword in ("COPY", "ADD"):
         return _copy(line, scope, workdir)
+    labels = settings.get("Labels") or {}
     if keyword == "ARG":
         current.arguments.update(declared(line.argument, scope, given, outer.variables))
     elif keyword in VM_INSTRUCTIONS:
         label, read = VM_INSTRUCTIONS[keyword]
-        labels = {label: read(" ".join(scope.words(line.argument)))}
-        check_defaults(labels)
-        merge_into(settings, "Labels", labels)
+        merge_into(settings, "Labels", {label: read(" ".join(scope.words(line.argument)))})
     else:
         INSTRUCTIONS[keyword](settings, scope, line.argument)
+    check_defaults(dict((settings.get("Labels") or {}).items() - labels.items()))
     if keyword == "ENTRYPOINT" and not any(step.instruction.keyword == "CMD" for step in current.steps):
         settings.pop("Cmd", None)  # the base's was meant for the base's entrypoint
     return MakeDirectory(settings["WorkingDir"], user) if keyword == "WORKDIR" else None

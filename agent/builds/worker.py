@@ -47,9 +47,9 @@ class Workshop:
         is_context = job.source is None
         if isinstance(job, Fingerprint):
             return Answer(fingerprint(self._files(job.source), job.action, is_context))
-        draft = Draft(self._files(job.base, spare=job.source), job.action.owner)
+        draft = Draft(self._files(job.base, spare=job.source), job.action.owner, self._workspace)
         if isinstance(job.action, Copy):
-            draft.copy(self._files(job.source, spare=job.base), job.action, is_context, self._workspace)
+            draft.copy(self._files(job.source, spare=job.base), job.action, is_context)
         else:
             draft.make_directory(job.action)
         return Answer() if draft.is_empty else self._write(draft)

@@ -53,21 +53,25 @@ async def store_layer(blobs: BlobStore, tar: AsyncIterable[bytes]) -> NewLayer:
     return NewLayer(oci.Descriptor.of(f"{oci.LAYER}+gzip", blob), f"sha256:{plain.hexdigest()}")
 
 
-async def extend(
-    blobs: BlobStore, base: oci.Descriptor, layers: Sequence[NewLayer], edit: Callable[[Document], None]
-) -> oci.Descriptor:
-    """`edit` changes the config in place, and adds to its history."""
-    manifest = (await read_manifest(blobs, base)).in_oci_types()
-    descriptors = [*(manifest.layers or ()), *(layer.descriptor for layer in layers)]
-    check_layer_count(len(descriptors))
+async def open_image(blobs: BlobStore, source: oci.Descriptor) -> tuple[Document, tuple[NewLayer, ...]]:
+    """Its config and its layers, to build on."""
+    manifest = (await read_manifest(blobs, source)).in_oci_types()
     config = oci.parse(await blobs.document(manifest.config.digest), Document, "the image's config")
     diff_ids = config.get("rootfs", {}).get("diff_ids") or []
     # Tools pair the history with the layers, so a base without one gets an entry for each of its own.
     if not (isinstance(config.get("history"), list) and config["history"]):
         config["history"] = [{} for _ in diff_ids]
-    config["rootfs"] = {"type": "layers", "diff_ids": [*diff_ids, *(layer.diff_id for layer in layers)]}
+    return config, tuple(map(NewLayer, manifest.layers or (), diff_ids))
+
+
+async def extend(
+    blobs: BlobStore, base: oci.Descriptor, layers: Sequence[NewLayer], edit: Callable[[Document], None]
+) -> oci.Descriptor:
+    """`edit` changes the config in place, and adds to its history."""
+    config, lower = await open_image(blobs, base)
+    check_layer_count(len(lower) + len(layers))
     edit(config)
-    return await store_image(blobs, config, descriptors)
+    return await store_image(blobs, config, [*lower, *layers])
 
 
 async def with_rootfs(blobs: BlobStore, source: oci.Descriptor, rootfs: Blob) -> Image:
@@ -94,14 +98,16 @@ async def as_oci_image(
         layer = await store_layer(blobs, tar)
     manifest = vmif.Manifest.decode(await blobs.document(stored.image.digest))
     config = oci.parse(manifest.config, Document, "the image's config")
-    config["rootfs"] = {"type": "layers", "diff_ids": [layer.diff_id]}
     config["history"] = [{"comment": f"the files of {stored.image.id}, in one layer"}]
-    return await store_image(blobs, config, [layer.descriptor]), False
+    return await store_image(blobs, config, [layer]), False
 
 
-async def store_image(blobs: BlobStore, config: Document, layers: list[oci.Descriptor]) -> oci.Descriptor:
+async def store_image(blobs: BlobStore, config: Document, layers: Sequence[NewLayer]) -> oci.Descriptor:
+    config = {**config, "rootfs": {"type": "layers", "diff_ids": [layer.diff_id for layer in layers]}}
     config_blob = await blobs.add_document(json.dumps(config, separators=(",", ":")).encode())
-    manifest = oci.Manifest(config=oci.Descriptor.of(oci.CONFIG, config_blob), layers=layers)
+    manifest = oci.Manifest(
+        config=oci.Descriptor.of(oci.CONFIG, config_blob), layers=[layer.descriptor for layer in layers]
+    )
     return oci.Descriptor.of(oci.MANIFEST, await blobs.add_document(msgspec.json.encode(manifest)))
 
 

@@ -24,24 +24,26 @@ MAX_FILES_BYTES = 8 * limits.GIB
 MAX_BOOT_BYTES = 256 * limits.MIB
 
 _NAME = r"\w[\w.+~-]*"
-_DIRECTORIES = ("boot", "lib/modules", "usr/lib/modules")
 _WANTED = re.compile(
     rf"(?a)boot/vmlinuz[\w.+~-]*|(usr/)?lib/modules/{_NAME}/(modules\.builtin|kernel(/{_NAME})+\.ko(\.\w+)?)"
 )
 
 
 def _unpack(rootfs: Path, root: Path) -> None:
-    subdirectories = (f"--subdir={name}" for name in _DIRECTORIES)
+    room = MAX_FILES_BYTES
+    # All of it is read, because sqfs2tar 1.2 crashes if it is given --subdir twice.
     with subprocess.Popen(
-        [find_tool("sqfs2tar"), "--no-xattr", "--no-hard-links", *subdirectories, rootfs],
+        [find_tool("sqfs2tar"), "--no-xattr", "--no-hard-links", rootfs],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         preexec_fn=functools.partial(die_with_parent, os.getpid()),
     ) as process:
         assert process.stdout is not None
-        stream = TarStream(process.stdout, "the image", limit=MAX_FILES_BYTES, needs_end_marker=False)
+        stream = TarStream(process.stdout, "the image", limit=limits.UNPACKED_BYTES, needs_end_marker=False)
         for member, content in stream.members():
             if member.isreg() and _WANTED.fullmatch(member.name):
+                if (room := room - member.size) < 0:
+                    raise InvalidInput(f"its kernels take over {MAX_FILES_BYTES // limits.GIB} GiB")
                 path = root / re.sub(r"^boot/vmlinuz-?", "boot/vmlinuz-", member.name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with path.open("wb") as file:

@@ -136,7 +136,7 @@ def commit(vm: str, **request: Any) -> None:
     print(agent().post(f"/vms/{segment(vm)}/commit", CommitRequest(**request), ImageView, timeout=None).id)
 
 
-@click.group(cls=Group)
+@click.group(cls=Group, modules={"build": "build"})
 def image() -> None:
     """Manage images."""
 

@@ -120,6 +120,7 @@ def test_vm_instructions_become_labels():
         ("FROM base AS 1x", "begin a stage's name"),
         ("FROM --platform=linux/arm64 base", "cannot build for"),
         ("VM_MEMORY 1", "between 128"),
+        ("LABEL ignite.vm.vcpus=0", "between 1"),
         ("VM_VCPUS two", "whole number"),
         ("VM_KERNEL Not A Name", "Not A Name"),
         ("VM_SNAPSHOT_POLICY interval=1h keep=0", "keep"),

@@ -89,8 +89,8 @@ def tree(tmp_path, *entries):
 
 
 def copied(tmp_path, base, source, action):
-    draft = Draft(tree(tmp_path, *base), action.owner)
-    draft.copy(tree(tmp_path, *source), action, True, tmp_path)
+    draft = Draft(tree(tmp_path, *base), action.owner, tmp_path)
+    draft.copy(tree(tmp_path, *source), action, True)
     return {tuple(each.paths): b"".join(each.content) for each in draft.files()}
 
 

@@ -39,7 +39,9 @@ async def sign(node, image, key=KEY, rootfs=None):
     return node.store.state.images[image.digest]
 
 
-def test_the_signed_bytes_never_change():
+def test_the_formats_never_change():
+    document = b'{"format":1,"images":{"id":[{"key":"k","rootfs":"r","value":"v"}]}}'
+    assert decode_signatures(document) == {"id": (Signature("k", "r", "v"),)}
     assert signing.signed_bytes("sha256:a", "sha256:b") == (
         b"ignite image signature\0\xa3fconfighsha256:afformat\x01frootfshsha256:b"
     )

@@ -31,6 +31,7 @@ class Firewall:
         self._layout: Layout | None = None
         self._outdated: dict[str, Share] = {}  # what the rules say, where they lag behind the shares
         self._unfollowed: list[Change] = []  # in the rules, but flows may not have followed yet
+        self._was_reloaded = False  # flows may have begun while the rules were gone
         self._cards: set[Card] = set()
         self._dismissed: set[Card] = set()
         self._generation: int | None = None  # what our last transaction left
@@ -68,8 +69,11 @@ class Firewall:
             if not await self._reload_if_touched(self._layout) and (changes := self._take_changes()):
                 await self._load(lambda: balancing.changes(changes))
             unfollowed, self._unfollowed = self._unfollowed, []
+            if self._was_reloaded:
+                unfollowed += self._from_nothing().values()
             if unfollowed:
                 await asyncio.to_thread(translations.follow_changes, unfollowed)
+            self._was_reloaded = False
             if self._dismissed:
                 await self._remove_dismissed()
 
@@ -97,6 +101,9 @@ class Firewall:
         self._unfollowed += changes.values()
         return changes
 
+    def _from_nothing(self) -> dict[str, Change]:
+        return {owner: (NOTHING, share) for owner, share in self._shares.items()}
+
     async def _remove_dismissed(self) -> None:
         async with self._cards_lock:
             dismissed, self._dismissed = self._dismissed, set()
@@ -118,7 +125,7 @@ class Firewall:
             self._cards |= (await asyncio.to_thread(our_taps)).keys()
             self._generation = await asyncio.to_thread(_generation)
             self._take_changes()
-            everything = {owner: (NOTHING, share) for owner, share in self._shares.items()}
+            everything, self._was_reloaded = self._from_nothing(), True
             await self._load(lambda: rules.tables(layout, self._cards) + balancing.changes(everything))
 
     async def _load(self, write_script: Callable[[], str]) -> None:

@@ -16,6 +16,7 @@ CREATE, EXCLUSIVE = 0x400, 0x200
 _ERROR, _DONE, _BATCH_BEGIN, _BATCH_END = 2, 3, 16, 17
 _NESTED = 0x8000
 _HEADERS_SIZE = 20  # netlink's and netfilter's
+_FAMILY_OFFSET = 16
 _TIMEOUT = 30
 _MOST_ANNOUNCEMENTS = 1024
 
@@ -68,18 +69,20 @@ class Netfilter:
         return self._exchange(_message(kind, _DUMP, socket.AF_INET, body))
 
     def announcements(self) -> list[bytes] | None:
-        """What its groups have been told so far. None if that was more than the socket holds."""
+        """What its groups have been told about IPv4 so far. None if the socket could not hold it all."""
         self._socket.setblocking(False)
         heard: list[bytes] = []
-        while len(heard) < _MOST_ANNOUNCEMENTS:
+        for _ in range(_MOST_ANNOUNCEMENTS):
             try:
-                heard.append(self._socket.recv(1 << 16)[_HEADERS_SIZE:])
+                message = self._socket.recv(1 << 16)
             except BlockingIOError:
                 return heard
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
                 break
+            if message[_FAMILY_OFFSET] == socket.AF_INET:
+                heard.append(message[_HEADERS_SIZE:])
         return None
 
     def generation(self) -> int:

@@ -114,6 +114,8 @@ def _redirect_datagrams(table: Conntrack, changes: Collection[Change]) -> None:
     own = host_addresses() if ports else set()
     for flow in table.flows_over(socket.IPPROTO_UDP):
         request, reply = flow.request, flow.reply
+        if flow.is_translated and not flow.is_balanced:
+            continue  # a guest's query to its gateway, or its flow to the outside
         if request.destination in virtual:
             if reply.source not in virtual[request.destination]:
                 table.delete(flow)

@@ -4,6 +4,7 @@ import os
 import socket
 from types import SimpleNamespace
 
+import dns.message
 import pytest
 
 from swarm.overlay.names import tap_name
@@ -137,6 +138,27 @@ def test_datagrams_follow_the_publishing_and_withdrawal_of_a_port(rig):
         serve(rig, rig.a)
 
 
+def test_datagrams_that_began_during_a_firewall_reload_find_their_port_after_it(rig):
+    node = rig.nodes[2]
+    serve(rig, rig.a, publish=[5302], protocol="udp")
+    tracking = "add table ip own; add chain ip own in { type filter hook input priority 0; };"
+    node.run("nft", f"flush ruleset; {tracking} add rule ip own in ct state invalid drop")
+    client = datagrams(rig.outside, node.address, 5302)
+    with pytest.raises(ConnectionRefusedError):
+        exchange(client)
+    node.run("nft", "delete table ip own")
+    node.ask("check")
+    assert exchange(client)[0] == "a"
+
+
+def test_a_change_of_a_published_port_53_spares_the_guests_own_queries(rig):
+    node, asker = rig.client.node, datagrams(rig.client, rig.client.gateway, 53)
+    asker.send(dns.message.make_query("a", "A").to_wire())
+    assert asker.recv(512)
+    serve(rig, rig.a, publish=[53], protocol="udp")
+    assert f"sport={asker.getsockname()[1]} dport=53 " in node.run("cat", "/proc/net/nf_conntrack")
+
+
 def test_host_mode_keeps_the_clients_address_and_stays_on_the_node(rig):
     n1, n2, n3 = rig.nodes
     rig.serve("datagrams", rig.a, rig.b, publish=[8090], mode="host", protocol="udp")
@@ -194,6 +216,13 @@ def test_a_move_carries_exactly_the_calls_that_are_open_at_its_pause(rig, others
     }
     ports = [each.connection.getsockname()[1] for each in (kept, late, closed, direct)]
     assert [port in carried for port in ports] == [True, True, False, False]
+
+
+def test_the_hosts_ipv6_traffic_does_not_disturb_a_move(rig):
+    node, kept = rig.client.node, rig.client.call(VIRTUAL)
+    node.ask("begin_departure", [rig.client.address])
+    node.socket(socket.SOCK_DGRAM, socket.AF_INET6).sendto(b"", ("::1", 9))
+    assert kept.connection.getsockname()[1] in {request[1] for _, request, *_ in node.ask("end_departure")}
 
 
 def test_a_translation_carried_ahead_disturbs_nothing_if_the_move_is_called_off(rig):

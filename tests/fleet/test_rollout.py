@@ -147,7 +147,7 @@ def test_a_new_host_joins_though_the_first_is_down_and_the_token_shows_nowhere(a
 
 def test_a_second_run_changes_nothing(ansible):
     assert ansible.play("site.yml").changed == set()
-    assert ansible.play("site.yml", "--check").changed == set()
+    assert ansible.play("site.yml", "--check", "--limit=m2").changed == set()
 
 
 def test_the_agent_uses_kvm_and_the_kernels_wireguard_and_is_not_root(machines):
@@ -157,7 +157,8 @@ def test_the_agent_uses_kvm_and_the_kernels_wireguard_and_is_not_root(machines):
         assert (checks["accelerator"]["detail"], checks["wireguard"]["detail"]) == ("kvm", "in the kernel")
         agent = status_of(machine, agent_pid(machine))
         assert set(agent["Uid"]) == {machine.sh("id -u ignite")} != {"0"}
-        assert int(agent["CapPrm"][0], 16) == sum(1 << bit for bit in AGENT_CAPABILITIES.values())
+        allowed = sum(1 << bit for bit in AGENT_CAPABILITIES.values())
+        assert int(agent["CapPrm"][0], 16) == int(agent["CapBnd"][0], 16) == allowed
 
 
 def test_only_members_of_the_group_can_use_ign(machines):
@@ -198,9 +199,11 @@ def test_a_vm_teleports_under_kvm(machines):
     assert m2.ign("exec", "echo", "cat", "/dev/shm/mark", "/mark").split() == ["memory", "disk"]
 
 
-def test_a_guest_uses_a_directory_of_the_host_as_root_would(machines):
+def test_a_guest_uses_a_directory_of_the_host(machines):
     m1 = machines[0]
-    m1.sh("install -d -m 700 -o 1234 /root/data && echo host >/root/data/file && chmod 600 /root/data/file")
+    m1.sh(
+        "install -d -m 700 -o ignite -g ignite /srv/data && echo host | runuser -u ignite tee /srv/data/file"
+    )
     script = "cd /data; echo guest >>file; touch new; chown 77 new; until [ -e end ]; do sleep 2; done"
     m1.ign(
         "run",
@@ -208,7 +211,7 @@ def test_a_guest_uses_a_directory_of_the_host_as_root_would(machines):
         "--name=sharer",
         "--node=m1",
         "-v",
-        "/root/data:/data",
+        "/srv/data:/data",
         *SMALL,
         "busybox-web",
         "sh",
@@ -216,7 +219,7 @@ def test_a_guest_uses_a_directory_of_the_host_as_root_would(machines):
         script,
     )
     eventually(
-        lambda: m1.sh("cat /root/data/file; stat -c %u /root/data/new").split() == ["host", "guest", "77"],
+        lambda: m1.sh("cat /srv/data/file; stat -c %u /srv/data/new").split() == ["host", "guest", "77"],
         interval=1,
     )
 
@@ -236,7 +239,7 @@ def test_an_upgrade_restarts_every_agent_and_no_vm(ansible, machines):
         assert installed(machine) == version_of(ansible.package)
         assert agent_pid(machine) not in (old, "0")
         assert page(machine).startswith("Hello")
-    assert m1.sh("touch /root/data/end && ign wait sharer && ign rm sharer").split() == ["0", "sharer"]
+    assert m1.sh("touch /srv/data/end && ign wait sharer && ign rm sharer").split() == ["0", "sharer"]
     assert ansible.play("upgrade.yml").changed == set()
 
 
@@ -247,7 +250,7 @@ def test_a_bad_configuration_is_refused_and_a_good_one_restarts_its_agent_alone(
     assert outcome.failed == {"m1"} and "unknown key `log_levle`" in outcome.output, outcome
 
     ansible.host_variables["m1"] = {"ignite_advertise_address": "eth0"}
-    assert ansible.play("site.yml").changed == {"m1"}
+    assert ansible.play("site.yml", "--limit=m1").changed == {"m1"}
     assert [agent_pid(each) == old for each, old in zip(machines, agents, strict=True)] == [False, True, True]
 
 

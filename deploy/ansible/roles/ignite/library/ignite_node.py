@@ -100,6 +100,7 @@ def main() -> None:
         facts = describe_agent(path)
     facts["socket"] = path
     facts["version"] = installed_version(module)
+    facts["has_config"] = CONFIG.exists()
     facts["has_data"] = Path(module.params["data_dir"], "node.json").exists()
     module.exit_json(changed=False, ansible_facts={"ignite_node": facts})
 

@@ -13,3 +13,6 @@
   ansible.builtin.command:
     argv: "{{ ignite_ign + ['node', 'drain', '--timeout', ignite_drain_timeout ~ 's', ignite_self.id] }}"
   changed_when: true
+
+- name: Look at the swarm again, after that long wait
+  ansible.builtin.import_tasks: survey.yml

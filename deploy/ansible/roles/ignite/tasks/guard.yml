@@ -1,7 +1,4 @@
 ---
-- name: Look at the swarm
-  ansible.builtin.import_tasks: survey.yml
-
 - name: Stop if the swarm cannot spare this node
   ansible.builtin.fail:
     msg: "{{ ignite_node.nodes | ignite_quorum_risk }}"

@@ -8,6 +8,7 @@
     path: /etc/ignite
     state: directory
     mode: "0755"
+  when: not ignite_node.has_config
 
 - name: Write the configuration
   ansible.builtin.copy:

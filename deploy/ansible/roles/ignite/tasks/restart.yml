@@ -1,4 +1,7 @@
 ---
+- name: Look at the swarm
+  ansible.builtin.import_tasks: survey.yml
+
 - name: Check the quorum
   ansible.builtin.import_tasks: guard.yml
 

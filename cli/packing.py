@@ -37,6 +37,16 @@ class StrictHeader(tarfile.TarInfo):
                 raise
             raise tarfile.ReadError(str(error)) from None
 
+    @classmethod
+    def fromtarfile(cls, archive: tarfile.TarFile, /) -> Self:
+        start = archive.fileobj.tell()
+        try:
+            return super().fromtarfile(archive)
+        except tarfile.HeaderError as error:
+            if archive.fileobj.tell() - start <= tarfile.BLOCKSIZE:  # the block of zeros at the end
+                raise
+            raise tarfile.ReadError(str(error)) from None
+
 
 def _entry(member: tarfile.TarInfo, content: IO[bytes] | None) -> Iterator[bytes]:
     yield member.tobuf(tarfile.PAX_FORMAT)

@@ -42,6 +42,7 @@ class Transport:
         with contextlib.suppress(ValueError):
             url = origin.join(URL(location, encoded=True))
             if location and url.host and url.port and url.scheme in ("https", self.base.scheme):
+                url.host.encode("idna")  # as the resolver will, whose UnicodeError aiohttp lets through
                 return url.with_user(None)
         raise Unavailable(
             f"{self.registry} points to an address that is not valid, or not HTTPS; tell its operator"

@@ -46,6 +46,7 @@ def yard(directory):
 
 
 TOP = entry("top", DIRTYPE)
+DAMAGED_PAX = entry("top/" + "a" * 200).replace(b"214 path=", b"000 path=")
 HOSTILE = {
     "another name": [entry("sibling")],
     "a second item": [TOP, entry("sibling")],
@@ -63,6 +64,7 @@ HOSTILE = {
     "a huge header": [entry("top/" + "a" * MAX_HEADER_BYTES)],
     "endless headers": [entry("top/" + "a" * 200)[:1024]] * 5000,
     "a damaged header": [TOP, b"x" * 512],
+    "a damaged PAX record": [TOP, DAMAGED_PAX],
 }
 
 
@@ -145,6 +147,13 @@ def test_dockers_rules_for_the_destination(tmp_path, source, destination, outcom
 def test_a_compressed_tar_is_sent_plain_and_a_damaged_one_is_refused():
     plain = TOP + entry("top/" + "long" * 50) + bytes(1024)
     assert b"".join(repack(io.BytesIO(gzip.compress(plain)))) == plain
-    for damaged in (b"", b"text", plain[:600], TOP + b"x" * 512, gzip.compress(plain)[:40]):
+    for damaged in (
+        b"",
+        b"text",
+        plain[:600],
+        TOP + b"x" * 512,
+        TOP + DAMAGED_PAX,
+        gzip.compress(plain)[:40],
+    ):
         with pytest.raises(InvalidInput, match="not a whole tar"):
             list(repack(io.BytesIO(damaged)))

@@ -239,6 +239,13 @@ async def test_redirects_end(registry):
         await registry.pull()
 
 
+@pytest.mark.parametrize("host", ["a..test", "a" * 64 + ".test"])
+def test_an_address_with_an_impossible_host_is_refused(host):
+    base = URL("https://registry.test")
+    with pytest.raises(Unavailable, match="not valid"):
+        transport.Transport(None, "registry.test", base, None).resolve(base, f"https://{host}/")
+
+
 @pytest.mark.parametrize("header", ["Location", "WWW-Authenticate"])
 async def test_https_never_leads_to_plain_http(registry, certificate, store, header):
     async def point_away(request):

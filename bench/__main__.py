@@ -10,6 +10,7 @@ from bench.programs import BenchFailed
 
 # Each is a module of this package, with a function `measure() -> Iterable[Figure]`.
 BENCHMARKS = {
+    "build": "a cached rebuild beside the first build",
     "control": "commits beside etcd; recovery and memory beside Docker Swarm",
     "network": "the overlay beside hand-made VXLAN; one replica's change among 1,000 services",
     "start": "starting VMs beside bare QEMU and Docker Swarm; idle memory; the CLI's start-up",

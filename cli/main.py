@@ -59,6 +59,7 @@ _MODULES = {
     "swarm": "swarm",
     "tag": "images",
     "top": "usage",
+    "trust": "trust",
     "unpause": "vms",
     "up": "project",
     "volume": "volume",

@@ -83,6 +83,9 @@ class Templates:
         self._kernel = kernel
         self._shunned_until = 0.0
 
+    def for_kernel(self, kernel: GuestKernel) -> "Templates":
+        return Templates(self._ready.parent, self._vmm, kernel)
+
     async def launch(self, directory: Path, spec: MachineSpec) -> Machine:
         """Boots cold if that is the only way."""
         vmm, kernel = self._vmm, self._kernel

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from agent.guest import Guest
 from agent.guest.contract import rewiring_fields
 from agent.guest.disk import create_blank_disk, create_disk
+from agent.images.kernels import image_kernel
 from agent.qemu import Cpu, Machine, MachineSpec, Nic, Share
 from agent.vms.cards import Cards, Wiring, wiring_of
 from agent.vms.contract import boot_contract
@@ -159,13 +160,17 @@ class Resources:
             self.intent = replace(self.intent, platform=platform_for_new_vm(state, host.platform))
         await uninterrupted(asyncio.to_thread(self._record_intent))
         rootfs = await host.images.ensure(state.images[vm.spec.image_digest])
+        kernel, templates = host.kernel, host.templates
+        if vm.spec.kernel_digest:
+            kernel = await image_kernel(host.images, state.images[vm.spec.kernel_digest], host.cache)
+            templates = templates.for_kernel(kernel)
         await self._make_disks(state, vm, incoming)
         spec = self._machine_spec(rootfs, await self._cards.create(0 if offline else vm.cards, wiring))
         async with self._adopting:
             if incoming or vm.spec.cold_boot:
-                self.machine = await Machine.launch(self.directory, spec, host.vmm, host.kernel, incoming)
+                self.machine = await Machine.launch(self.directory, spec, host.vmm, kernel, incoming)
             else:
-                self.machine = await host.templates.launch(self.directory, spec)
+                self.machine = await templates.launch(self.directory, spec)
         return self.machine
 
     async def _make_disks(self, state: State, vm: Vm, incoming: bool) -> None:

@@ -32,7 +32,7 @@ from swarm.commands import (
     volumes,
 )
 from swarm.host.files import store_record
-from swarm.images import ImageConfig
+from swarm.images import ImageConfig, Signature
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import found_from_snapshot
 from swarm.records import Definition, MoveFigures, MoveLimits
@@ -128,6 +128,9 @@ def services_and_networks(workload):
             network_id=name, name=name, internal=True, labels={"a": "b"}, routes={"10.216.0.0/24": "n1"}
         )
     yield add_image("gone")
+    yield images.SignImage(
+        digest=image().digest, signature=Signature("ed25519:a2V5", image().rootfs.digest, "c2ln")
+    )
     yield images.TagImage(digest=image("gone").digest, names=("gone:2",))
     yield images.RemoveImage(digest=image("gone").digest, names=("gone:latest",), only_names=True)
     yield images.RemoveImage(digest=image("gone").digest, names=("gone:2",))

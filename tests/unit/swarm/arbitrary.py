@@ -15,6 +15,7 @@ from swarm.commands import (
     vms,
     volumes,
 )
+from swarm.images import Signature
 from swarm.records import Definition, MoveFigures
 from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
@@ -140,6 +141,7 @@ def arbitrary_command(random, state):
         lambda: nodes.ReleaseNode(node_id=node_id()),
         lambda: nodes.RemoveNode(node_id=node_id()),
         lambda: add_image(pick(["app", "other"]), image(pick("xy"), mostly([("serve",)], [()])), node_id()),
+        lambda: images.SignImage(digest=image(pick("xy")).digest, signature=Signature(pick("ab"), "", "")),
         lambda: images.TagImage(digest=image(pick("xy")).digest, names=(pick(["x:1", "y:1"]),)),
         lambda: images.RemoveImage(
             digest=image(pick("xy")).digest,

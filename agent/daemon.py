@@ -19,8 +19,10 @@ from agent.api.networks import NetworkRoutes
 from agent.api.nodes import NodeRoutes
 from agent.api.server import check_socket_is_free, serving, serving_monitors
 from agent.api.services import ServiceRoutes
+from agent.api.snapshots import SnapshotRoutes
 from agent.api.stacks import StackRoutes
 from agent.api.swarm import SwarmRoutes
+from agent.api.time_machine import TimeMachineRoutes
 from agent.api.vms import VmRoutes
 from agent.api.volumes import VolumeRoutes
 from agent.config import Config
@@ -40,6 +42,9 @@ from agent.peers.framing import FRAMING
 from agent.peers.listener import Conversations
 from agent.peers.owners import Owners
 from agent.peers.server import PeerServer
+from agent.snapshots.depot import Depot
+from agent.snapshots.differences import Differences
+from agent.snapshots.importing import Importer
 from agent.systemd import notify_started
 from agent.vault import Vault
 from agent.vms.host import open_host
@@ -80,7 +85,12 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
     owners = Owners(store, peers)
     images = Images(config, store, blobs, peers, owners)
     vault, everyone = Vault(store, identity), Everyone(store, peers)
-    host = await open_host(config, overlay, images.fetcher, vault.open_secret, everyone.await_forwarding)
+    depot = Depot(config.data_dir / "snapshots", store, peers, vault)
+    host = await open_host(
+        config, overlay, images.fetcher, vault.open_secret, everyone.await_forwarding, depot
+    )
+    differences = Differences(config.data_dir / "scratch", store, host)
+    importer = Importer(store, depot, blobs, images.catalogue, vault)
     supervisor = Supervisor(store, host)
     moves = Moves(store, peers, supervisor)
     calls = Conversations(FRAMING, PeerServer(store, blobs, supervisor, moves, dataplane).converse)
@@ -102,6 +112,8 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         *FileRoutes("config", store, vault).routes(),
         *UnlockRoutes(store, vault).routes(),
         *StackRoutes(store, vault, everyone).routes(),
+        *TimeMachineRoutes(store, owners).routes(),
+        *SnapshotRoutes(store, depot, differences, importer, images.catalogue, vault).routes(),
         *EventRoutes(store).routes(),
         *routes_into_vms(store, owners),
     ]
@@ -110,6 +122,8 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
 
     for part in (overlay, store, supervisor, moves, calls, arrivals, ports):
         cleanup.push_async_callback(part.close)
+    await depot.load()
+    await differences.clear_abandoned()
     await seat.start()
     await supervisor.adopt_all()
     if config.metrics.listen:
@@ -133,6 +147,7 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         moves.run(),
         images.run(),
         vault.run(),
+        depot.tend(),
         exporter.tally.run(),
         Upkeep(seat, host.platform).run(),
     )

@@ -13,6 +13,7 @@ BENCHMARKS = {
     "build": "a cached rebuild beside the first build",
     "control": "commits beside etcd; recovery and memory beside Docker Swarm",
     "network": "the overlay beside hand-made VXLAN; one replica's change among 1,000 services",
+    "snapshot": "the pause and size of snapshots, and hibernation, beside bare QEMU; a chain of 50",
     "start": "starting VMs beside bare QEMU and Docker Swarm; idle memory; the CLI's start-up",
     "scale": "placing 30,000 VMs on simulated nodes; a lab of 25 agents",
     "teleport": "a move's gap and duration beside bare QEMU; large, busy and slow cases",

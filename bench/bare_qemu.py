@@ -8,6 +8,8 @@ import asyncio
 import contextlib
 import ctypes
 import itertools
+import os
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -109,15 +111,15 @@ class BareVm:
 
     async def _launch(self, node: str, *, incoming: bool) -> tuple[Machine, Path]:
         directory = self._lab.directory / f"bare-{next(self._copies)}"
-        kernel = await prepare_kernel(Config().cache_dir, None, None)
-        vmm = await detect_vmm(Config().cache_dir, kernel)
         with _inside(self._nodes[node].netns):
-            machine = await Machine.launch(directory, self._spec, vmm, kernel, incoming)
+            machine = await Machine.launch(directory, self._spec, self._vmm, self._kernel, incoming)
         await machine.detach()
         set_niceness(machine.process, 0)
         return machine, directory
 
     async def boot(self, script: str) -> None:
+        self._kernel = await prepare_kernel(Config().cache_dir)
+        self._vmm = await detect_vmm(Config().cache_dir, self._kernel)
         await create_disk(Path(self._spec.disk), 10240, Config().cache_dir)
         self._machine, self._directory = await self._launch("n1", incoming=False)
         await _until_output(self._machine, ("sh", "-c", script))
@@ -142,6 +144,39 @@ class BareVm:
         await destination.disconnect()
         self._source, self._machine, self._directory = self._machine, machine, directory
         return took * 1000
+
+    async def save_and_load(self, node: str, *, durably: bool = False) -> float:
+        """Milliseconds from `stop` until the guest answers in a new QEMU. The disk stays where it is."""
+        with tempfile.TemporaryFile(dir=self._lab.directory) as file:
+            began = time.monotonic()
+            await self._migrate(file.fileno(), "stop", "migrate")
+            if durably:
+                os.fsync(file.fileno())
+            await self._machine.kill()
+            self._machine, self._directory = await self._launch(node, incoming=True)
+            file.seek(0)
+            await self._migrate(file.fileno(), "cont", "migrate-incoming")
+            (await Guest.connect(self._machine.guest_socket, PATIENCE)).close()
+            return (time.monotonic() - began) * 1000
+
+    async def _migrate(self, file: int, run_state: str, command: str) -> None:
+        """To or from the file, with no limit on the bandwidth, and then leaves the guest in that state."""
+        monitor = QMPClient()
+        await monitor.connect(str(self._directory / MONITOR_SOCKET))
+        if run_state == "stop":
+            await monitor.execute("stop")
+        events = [{"capability": "events", "state": True}]
+        await monitor.execute("migrate-set-capabilities", {"capabilities": events})
+        await monitor.execute("migrate-set-parameters", {"max-bandwidth": 1 << 40})
+        monitor.send_fd_scm(file)
+        await monitor.execute("getfd", {"fdname": "file"})
+        await monitor.execute(command, {"uri": "fd:file"})
+        async with asyncio.timeout(PATIENCE):
+            while (await monitor.events.get()).get("data") != {"status": "completed"}:
+                pass
+        if run_state == "cont":
+            await monitor.execute("cont")
+        await monitor.disconnect()
 
     @property
     def pid(self) -> int:

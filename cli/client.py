@@ -69,16 +69,20 @@ class Client:
         path: str,
         body: msgspec.Struct | Iterable[bytes] | None = None,
         timeout: float | None = ANSWER_TIMEOUT,
+        headers: Mapping[str, str] = {},
     ) -> Iterator["Response"]:
         """Yields a successful response, and raises any other as the error that it names."""
-        content, headers = _encode(body)
+        content, described = _encode(body)
         request_id = self._request_id or os.urandom(8).hex()
         with contextlib.closing(self._connect(timeout)) as connection:
             with _agent_errors():
                 # An agent that refuses an upload may hang up before the end of it, but still says why.
                 with contextlib.suppress(ConnectionError):
                     connection.request(
-                        method, PREFIX + path, content, {**headers, IDEMPOTENCY_HEADER: request_id}
+                        method,
+                        PREFIX + path,
+                        content,
+                        {**headers, **described, IDEMPOTENCY_HEADER: request_id},
                     )
                 response = Response(connection.getresponse())
             if response.status >= 400:

@@ -46,6 +46,7 @@ complete_images = completer("/images")
 complete_networks = completer("/networks")
 complete_volumes = completer("/volumes")
 complete_secrets = completer("/secrets")
+complete_snapshots = completer("/snapshots")
 complete_configs = completer("/configs")
 
 

@@ -33,7 +33,9 @@ def listing_options(command: Callable[..., None]) -> Callable[..., None]:
 
 _STYLES = {
     **dict.fromkeys(("running", "ready", "ok", "available"), "green"),
-    **dict.fromkeys(("pending", "starting", "stopping", "restarting", "paused", "warning"), "yellow"),
+    **dict.fromkeys(
+        ("pending", "starting", "stopping", "restarting", "paused", "hibernated", "warning"), "yellow"
+    ),
     **dict.fromkeys(("down", "failed", "lost", "unreachable"), "red"),
     "leader": "bold",
 }

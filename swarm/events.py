@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from swarm.journal import Change
 from swarm.records import Network, Node, Service, StoredFile, StoredImage, Vm, Volume
+from swarm.snapshots import Snapshot
 
 
 class Happening(NamedTuple):
@@ -52,12 +53,16 @@ def _move_deeds(old: Vm, new: Vm) -> _Deeds:
 def _state_deeds(old: Vm, new: Vm) -> _Deeds:
     if new.run != old.run:
         yield "restart", ""
+    elif new.state == "starting" and old.state in ("running", "hibernated"):
+        pass  # the time machine's doing
     elif new.state != old.state:
         if new.state == "exited":
             yield "die", new.reason if new.exit_code is None else f"it exited with code {new.exit_code}"
         else:
             yield (
-                {"starting": "assign", "running": "start", "failed": "fail"}.get(new.state, new.state),
+                {"starting": "assign", "running": "start", "hibernated": "hibernate", "failed": "fail"}.get(
+                    new.state, new.state
+                ),
                 new.reason,
             )
     elif new.state == "pending" and new.reason != old.reason:
@@ -68,7 +73,17 @@ def _state_deeds(old: Vm, new: Vm) -> _Deeds:
         yield "pause" if new.paused else "unpause", ""
 
 
+def _time_machine_deeds(old: Vm, new: Vm) -> _Deeds:
+    if new.setback and new.setback != old.setback:
+        yield "snapshot_failed" if old.operation else "restore_failed", new.setback.reason
+    restore = new.restore
+    if restore and restore != old.restore and new.state == "starting" and not restore.is_fallback:
+        action = "resume" if restore.fallback == restore.snapshot_id and old.restore else "time_travel"
+        yield action, f"from snapshot {restore.snapshot_id[:12]}"
+
+
 def _vm_deeds(old: Vm, new: Vm) -> _Deeds:
+    yield from _time_machine_deeds(old, new)
     yield from _state_deeds(old, new)
     yield from _move_deeds(old, new)
     if new.health != old.health and new.health in ("healthy", "unhealthy"):
@@ -91,6 +106,8 @@ def _deeds(old: object, new: object) -> _Deeds:
             yield from _service_deeds(old, new)
         case Vm(), Vm():
             yield from _vm_deeds(old, new)
+        case Snapshot(), Snapshot() if old.node_id != new.node_id:
+            yield "move", ""
 
 
 def happenings(change: Change) -> Iterator[Happening]:
@@ -111,5 +128,7 @@ def happenings(change: Change) -> Iterator[Happening]:
                 yield Happening(kind, action, record.id, record.name, why, service=record.name)
             case Network() | Volume() | StoredFile():
                 yield Happening(kind, action, record.id, record.name, why)
+            case Snapshot():
+                yield Happening(kind, action, record.id, record.name, why or record.cause, record.node_id)
             case StoredImage():
                 yield Happening(kind, action, change.key, record.image.id, why)

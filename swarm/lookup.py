@@ -7,6 +7,7 @@ from typing import TypeVar
 from swarm.errors import InvalidInput, NotFound
 from swarm.records import FileKind, Network, Node, Service, StoredFile, StoredImage, Vm, Volume
 from swarm.references import normalize_reference
+from swarm.snapshots import Snapshot
 from swarm.state import State
 
 R = TypeVar("R")
@@ -71,3 +72,16 @@ def find_image(state: State, text: str) -> StoredImage:
     by_id = {stored.image.id.removeprefix("sha256:"): stored for stored in state.images.values()}
     remedy = "`ign images` lists them, and `ign pull` or `ign load` adds one"
     return _by_prefix(by_id, text.removeprefix("sha256:"), "image", remedy)
+
+
+def find_snapshot(state: State, text: str) -> Snapshot:
+    """By snap:N, its label or its id. VM@ before any of them looks in that VM's history only."""
+    vm_name, _, wanted = text.rpartition("@")
+    among = state.snapshots_of(find_vm(state, vm_name).id) if vm_name else state.snapshots.values()
+    named = [
+        each for each in among if wanted and wanted in (each.label, each.vm_id and f"snap:{each.number}")
+    ]
+    if len(named) > 1:
+        raise InvalidInput(f"{len(named)} snapshots are called {wanted}; name the VM too, or give the id")
+    remedy = f"`ign history {vm_name}` lists them" if vm_name else "`ign snapshot ls` lists them"
+    return named[0] if named else _by_prefix({each.id: each for each in among}, wanted, "snapshot", remedy)

@@ -44,6 +44,17 @@ def first_mismatch(vm: Platform, node: Platform, node_name: str) -> str | None:
     return None
 
 
+def restore_mismatch(formats: tuple[int, int], vm: Platform, node: Platform, node_name: str) -> str | None:
+    """`formats` are the snapshot's, and the one that the node reads. The host's kernel does not count."""
+    if formats[0] != formats[1]:
+        return (
+            f"the snapshot has format version {formats[0]}, and {node_name} reads version {formats[1]}; "
+            "run the release of Ignite that took it"
+        )
+    mismatch = first_mismatch(vm, node, node_name)
+    return mismatch and f"{mismatch}; --disk-only boots from the snapshot's disk anywhere"
+
+
 def mismatch_on(state: State, vm: Vm, node: Node) -> str | None:
     """As far as the log knows. The destination checks again, against what it has at that moment."""
     if vm.platform and node.platform:

@@ -7,6 +7,7 @@ field is ever renamed or given another meaning.
 from typing import Literal
 
 from swarm.images import Image
+from swarm.snapshots import Operation, Restore, Setback
 from swarm.specs import DEFAULT_STOP_TIMEOUT, Policy, Port, Record, RestartPolicy, ServiceMode, VmSpec
 
 
@@ -248,11 +249,14 @@ class Replica(Record, frozen=True, kw_only=True):
 Health = Literal["", "opening", "starting", "healthy", "unhealthy"]
 # A kill does not wait for clients. A restart starts the VM again before anything can take its room.
 StopManner = Literal["", "kill", "restart"]
-VmState = Literal["pending", "starting", "running", "exited", "failed", "lost"]
+VmState = Literal["pending", "starting", "running", "hibernated", "exited", "failed", "lost"]
 
 
 class Vm(Record, frozen=True, kw_only=True):
-    """Within one run `state` only moves forward: pending, starting, running, then one of the three ends."""
+    """Within one run `state` only moves forward: pending, starting, running, then one of the three ends.
+
+    Only the time machine leads back: to starting, from running or by way of hibernated.
+    """
 
     id: str
     name: str
@@ -286,6 +290,12 @@ class Vm(Record, frozen=True, kw_only=True):
     restart: RestartPolicy | None = None
     failures: int = 0
     remove_after: float | None = None  # seconds from its end, for someone to begin reading its output
+    operation: Operation | None = None
+    restore: Restore | None = None
+    setback: Setback | None = None  # of the latest operation or restore that failed
+    head: str = ""  # the snapshot that its present descends from
+    last_number: int = 0  # of its snapshots
+    last_scheduled: float = 0.0  # when the last automatic one was begun
 
     @property
     def hostname(self) -> str:
@@ -299,6 +309,15 @@ class Vm(Record, frozen=True, kw_only=True):
     @property
     def is_wanted(self) -> bool:
         return self.desired == "running" and not self.has_ended
+
+    @property
+    def is_being_restored(self) -> bool:
+        return self.restore is not None and self.state != "hibernated"
+
+    @property
+    def holds_volumes(self) -> bool:
+        is_saving_them = self.operation is not None and self.operation.has_volumes
+        return bool(self.node_id) and (is_saving_them or not self.has_ended)
 
     @property
     def is_singleton(self) -> bool:

@@ -10,6 +10,7 @@ import hashlib
 import os
 import re
 
+from blake3 import blake3
 from nacl.exceptions import CryptoError
 from nacl.public import PrivateKey, PublicKey, SealedBox
 from nacl.secret import Aead
@@ -59,6 +60,17 @@ class SecretsKey:
 
     def text(self) -> str:
         return f"IGNITEKEY-1-{self._key.hex()}"
+
+    def seal_repeatably(self, content: bytes) -> bytes:
+        """Equal contents give equal results, so they can be stored once. The nonce is their keyed hash."""
+        nonce = blake3(content, key=_derive(b"ignite nonce", self._key)).digest(Aead.NONCE_SIZE)
+        return bytes(Aead(self._key).encrypt(content, nonce=nonce))
+
+    def open_sealed(self, content: bytes) -> bytes:
+        try:
+            return Aead(self._key).decrypt(content)
+        except (CryptoError, ValueError):
+            raise InvalidInput("that is not the key to this snapshot; use the one exported with it") from None
 
     def encrypt(self, name: str, secret: bytes) -> bytes:
         return _FORMAT + bytes(Aead(self._key).encrypt(secret, name.encode()))

@@ -105,6 +105,10 @@ class VmSpec(Workload, frozen=True, kw_only=True):
     image_digest: str = ""
     kernel_digest: str = ""
 
+    @property
+    def has_shares(self) -> bool:
+        return any(mount.type == "bind" for mount in self.mounts)
+
 
 class Placement(Record, frozen=True, kw_only=True):
     constraints: tuple[str, ...] = ()  # such as node.labels.zone==east

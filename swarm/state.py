@@ -26,6 +26,7 @@ from swarm.records import (
     Vm,
     Volume,
 )
+from swarm.snapshots import Snapshot
 from swarm.specs import Port, Protocol
 
 K = TypeVar("K")
@@ -46,6 +47,7 @@ class Tables(msgspec.Struct, kw_only=True):
     secrets: dict[str, StoredFile] = {}  # by name, as are configs and networks
     configs: dict[str, StoredFile] = {}
     keyring: Keyring | None = None
+    snapshots: dict[str, Snapshot] = {}
 
 
 class State:
@@ -66,6 +68,7 @@ class State:
         self.configs = Table("configs", journal, tables.configs)
         self.services = Table("services", journal, tables.services)
         self.vms = Table("vms", journal, tables.vms)
+        self.snapshots = Table("snapshots", journal, tables.snapshots)
         self.platforms = tables.platforms
         self.past_moves = tables.past_moves
         # Services and standalone VMs share one space of names, which ignores case as DNS does.
@@ -82,6 +85,10 @@ class State:
         self._by_node: dict[str, set[str]] = {}
         self._by_service: dict[str, set[str]] = {}
         self._by_slot: dict[tuple[str, int], set[str]] = {}
+        self._in_time_machine: set[str] = set()
+        self._histories: dict[str, set[str]] = {}
+        for snapshot in tables.snapshots.values():
+            self._histories.setdefault(snapshot.vm_id, set()).add(snapshot.id)
         for service in tables.services.values():
             self._index_service(service)
         for vm in tables.vms.values():
@@ -102,6 +109,7 @@ class State:
             configs=self.configs.copy(),
             services=self.services.copy(),
             vms=self.vms.copy(),
+            snapshots=self.snapshots.copy(),
             platforms=self.platforms.copy(),
             past_moves=self.past_moves.copy(),
         )
@@ -129,6 +137,23 @@ class State:
         """Those that have not ended, oldest first."""
         moving = ((vm, vm.move) for vm in map(self.vms.__getitem__, self._moving) if vm.move)
         return sorted(moving, key=lambda pair: pair[1].serial)
+
+    def vms_in_time_machine(self) -> list[Vm]:
+        """Those with an operation or a restore."""
+        return [self.vms[vm_id] for vm_id in sorted(self._in_time_machine)]
+
+    def snapshots_of(self, vm_id: str) -> list[Snapshot]:
+        """Oldest first. With "", those that were imported."""
+        history = (self.snapshots[key] for key in self._histories.get(vm_id, ()))
+        return sorted(history, key=lambda snapshot: (snapshot.number, snapshot.id))
+
+    def put_snapshot(self, snapshot: Snapshot) -> None:
+        self.snapshots[snapshot.id] = snapshot
+        self._histories.setdefault(snapshot.vm_id, set()).add(snapshot.id)
+
+    def drop_snapshot(self, snapshot_id: str) -> None:
+        _remove_from_group(self._histories, self.snapshots[snapshot_id].vm_id, snapshot_id)
+        del self.snapshots[snapshot_id]
 
     def put_platform(self, platform: Platform) -> str:
         """Many records share few platforms, and each is large, so they refer to it by this key."""
@@ -166,6 +191,7 @@ class State:
         table = getattr(self, change.table)
         indexed: dict[str, tuple[Callable[[Any], None], Callable[[str], None]]] = {
             "services": (self.put_service, self.drop_service),
+            "snapshots": (self.put_snapshot, self.drop_snapshot),
             "vms": (self.put_vm, self.drop_vm),
             "volumes": (self.put_volume, self.drop_volume),
         }
@@ -237,6 +263,8 @@ class State:
         self._by_node.setdefault(vm.node_id, set()).add(vm.id)
         if vm.move:
             self._moving.add(vm.id)
+        if vm.operation or vm.restore:
+            self._in_time_machine.add(vm.id)
         if vm.replica:
             self._by_service.setdefault(vm.replica.service_id, set()).add(vm.id)
             if not has_ended:
@@ -246,14 +274,16 @@ class State:
             if vm.restart and has_ended and vm.state != "lost" and vm.desired == "running":
                 self._restartable.add(vm.id)
         self._claim(vm.name, () if has_ended else vm.ports, vm.attachments)
-        if vm.node_id and not has_ended:
+        if vm.volumes and vm.holds_volumes:
             self.volume_holders.update(dict.fromkeys(vm.volumes, vm.id))
+        if vm.node_id and not has_ended and vm.state != "hibernated":
             self._reserve(vm, 1)
 
     def _unindex_vm(self, vm: Vm) -> None:
         has_ended = vm.has_ended
         _remove_from_group(self._by_node, vm.node_id, vm.id)
         self._moving.discard(vm.id)
+        self._in_time_machine.discard(vm.id)
         if vm.replica:
             _remove_from_group(self._by_service, vm.replica.service_id, vm.id)
             if not has_ended:
@@ -262,9 +292,10 @@ class State:
             del self.name_owners[vm.name.lower()]
             self._restartable.discard(vm.id)
         self._release(() if has_ended else vm.ports, vm.attachments)
-        if vm.node_id and not has_ended:
+        if vm.volumes and vm.holds_volumes:
             for volume_id in vm.volumes:
                 del self.volume_holders[volume_id]
+        if vm.node_id and not has_ended and vm.state != "hibernated":
             self._reserve(vm, -1)
 
     def _reserve(self, vm: Vm, sign: int) -> None:

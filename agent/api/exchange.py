@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import os
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from typing import TypeVar
 
 import msgspec
@@ -103,3 +103,17 @@ async def output_stream(
         except IgniteError as error:
             end = StreamEnd(error=problem(error))
         await stream.write([(END_STREAM, msgspec.json.encode(end))])
+
+
+async def stream_file(
+    request: web.Request, content_type: str, parts: AsyncIterable[bytes]
+) -> web.StreamResponse:
+    response = await start_stream(request, content_type)
+    try:
+        async for part in parts:
+            await response.write(part)
+    except Exception:
+        if request.transport:  # the status has gone out, so only a broken stream can tell the client
+            request.transport.abort()
+        raise
+    return response

@@ -1,12 +1,12 @@
 """Routes about images. The catalogue is the cluster's; the bytes are on the nodes that have needed them."""
 
 import contextlib
-from collections.abc import AsyncIterable, Sequence
+from collections.abc import Sequence
 
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import flag, refresh_if_possible, request_id, start_stream
+from agent.api.exchange import flag, refresh_if_possible, request_id, stream_file
 from agent.api.routing import TAR, Route, delete, get, post
 from agent.api.views import optional_time
 from agent.images import limits
@@ -135,7 +135,7 @@ class ImageRoutes:
             raise InvalidInput(f"an archive holds 1 to {limits.IMAGES} images; name that many")
         images = [(state.images[digest], sorted(names)) for digest, names in chosen.items()]
         async with self._catalogue.archive(images) as parts:
-            return await _stream_file(request, TAR.media_type, parts)
+            return await stream_file(request, TAR.media_type, parts)
 
     async def _tag(self, request: web.Request, body: TagRequest) -> ImageView:
         name = new_tag(body.name)
@@ -168,17 +168,3 @@ class ImageRoutes:
         return RemovedImages(
             untagged, [image.id for image in deleted], sum(image.rootfs.size for image in deleted)
         )
-
-
-async def _stream_file(
-    request: web.Request, content_type: str, parts: AsyncIterable[bytes]
-) -> web.StreamResponse:
-    response = await start_stream(request, content_type)
-    try:
-        async for part in parts:
-            await response.write(part)
-    except Exception:
-        if request.transport:  # the status has gone out, so only a broken stream can tell the client
-            request.transport.abort()
-        raise
-    return response

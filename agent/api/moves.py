@@ -14,7 +14,7 @@ from agent.peers.client import Peers
 from agent.peers.messages import MoveNews, WatchMove
 from swarm.api import Problem
 from swarm.api.moves import MoveEnded, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
-from swarm.commands.moves import AbortMove, RequestMove
+from swarm.commands.moves import AbortMove, RequestMove, can_move
 from swarm.decisions.moves import destinations
 from swarm.decisions.rebalance import plan_rebalance
 from swarm.errors import Conflict, NotFound, Unavailable
@@ -96,7 +96,7 @@ class MoveRoutes:
         if not store.has_applied(key):
             vm = find_vm(store.state, body.vm)
             destination = find_node(store.state, body.to).id if body.to else ""
-            if not destination and vm.is_serving and not vm.move:
+            if not destination and can_move(vm) and not vm.move:
                 destinations(store.state, vm)  # raises if there is none
             await store.write(
                 RequestMove(vm_id=vm.id, move_id=key.hex(), destination=destination, limits=limits), key

@@ -4,7 +4,7 @@ from aiohttp import web
 
 from agent.api.exchange import flag, refresh_if_possible, request_id
 from agent.api.routing import Route, delete, get, post
-from agent.api.views import drain_view, natural_order, node_details, node_view
+from agent.api.views import drain_view, natural_order, node_details, node_view, snapshot_drain_views
 from swarm.api.nodes import DrainView, NodeDetails, NodeUpdateRequest, NodeView
 from swarm.commands.nodes import BeginRemoval, LabelNode, SetAvailability
 from swarm.errors import Conflict, Unavailable
@@ -52,6 +52,7 @@ class NodeRoutes:
             for volume in state.volumes.values()
             if volume.node_id == node_id and volume.has_data and volume.id not in state.volume_holders
         ]
+        views += snapshot_drain_views(state, state.nodes[node_id])
         return sorted(views, key=lambda view: natural_order(view.vm))
 
     async def _update(self, request: web.Request, body: NodeUpdateRequest) -> NodeView:

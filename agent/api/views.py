@@ -9,11 +9,13 @@ from swarm.api.moves import MoveView
 from swarm.api.nodes import DrainView, GuestCpu, NodeDetails, NodeView
 from swarm.api.services import RolloutView, ServiceView
 from swarm.api.vms import VmView
+from swarm.commands.moves import can_move
 from swarm.commands.services import version_of
 from swarm.decisions.dependencies import hold_on_start, hold_on_update
 from swarm.decisions.moves import destinations
 from swarm.decisions.restarts import will_restart
 from swarm.decisions.slots import final_replicas, nodes_for_global
+from swarm.decisions.snapshots import home_of
 from swarm.errors import Conflict
 from swarm.overlay.addresses import tunnel_address
 from swarm.placement import pinned_because
@@ -81,7 +83,7 @@ def shown_state(state: State, vm: Vm) -> str:
         return "unreachable"
     if vm.desired == "stopped":
         return "stopping"
-    return "paused" if vm.paused else vm.state
+    return "paused" if vm.paused and vm.state != "hibernated" else vm.state
 
 
 def _addresses(attachments: tuple[Attachment, ...]) -> dict[str, str]:
@@ -197,7 +199,7 @@ def drain_view(state: State, vm: Vm) -> DrainView:
         return DrainView(vm.name, "stuck", "its node is down")
     if vm.move and vm.move.stage != "queued":
         return DrainView(vm.name, "moving", f"to {state.node_name(vm.move.destination)}")
-    if not vm.is_serving:
+    if not can_move(vm):
         return DrainView(vm.name, "waiting", f"it is {shown_state(state, vm)}")
     if vm.replica and pinned_because(vm):
         return DrainView(vm.name, "waiting", "it cannot move, so it is being stopped")
@@ -208,3 +210,19 @@ def drain_view(state: State, vm: Vm) -> DrainView:
     if past := state.past_moves.get(vm.failed_move):
         return DrainView(vm.name, "waiting", f"its last move failed: {past.reason}", vm.failed_move)
     return DrainView(vm.name, "waiting")
+
+
+def snapshot_drain_views(state: State, node: Node) -> list[DrainView]:
+    """One for each history that is still on the node, but for those that wait for a VM that is too."""
+    views = {}
+    for snapshot in state.snapshots.values():
+        vm = state.vms.get(snapshot.vm_id)
+        if snapshot.node_id == node.id and not (vm and vm.node_id == node.id and not vm.has_ended):
+            name, home = f"snapshots of {snapshot.vm_name}", home_of(state, snapshot)
+            if node.state == "down":
+                views[name] = DrainView(name, "stuck", "their node is down")
+            elif home == node.id:
+                views[name] = DrainView(name, "stuck", "no other node that is up takes them")
+            else:
+                views[name] = DrainView(name, "moving", f"to {state.node_name(home)}")
+    return list(views.values())

@@ -7,6 +7,7 @@ from aiohttp import web
 
 from agent.api.exchange import flag, refresh_if_possible, request_id
 from agent.api.routing import Route, delete, get, post
+from agent.api.time_machine import resume
 from agent.api.views import natural_order, vm_view
 from agent.api.watching import await_vm
 from agent.api.workloads import checked_spec, with_full_names
@@ -30,6 +31,7 @@ from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound, Unavaila
 from swarm.levels import cluster_level
 from swarm.lookup import find_node, find_vm
 from swarm.records import StopManner, Vm
+from swarm.snapshots import Choices
 from swarm.spec_checks import check_restart
 from swarm.store import Store, step_id
 from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_vm_name
@@ -50,7 +52,7 @@ class VmRoutes:
             post("/vms", self._run, "Run a new VM", status=201),
             get("/vms/{vm}", self._inspect, "Show a VM"),
             delete("/vms/{vm}", self._remove, "Remove a VM", query={"force": bool}),
-            post("/vms/{vm}/start", self._start, "Start a stopped VM"),
+            post("/vms/{vm}/start", self._start, "Start a stopped VM, or resume a hibernated one"),
             post("/vms/{vm}/stop", self._stop, "Stop a VM"),
             post("/vms/{vm}/restart", self._restart, "Stop a VM and start it again"),
             post("/vms/{vm}/signal", self._signal, "Signal the workload"),
@@ -92,8 +94,7 @@ class VmRoutes:
         await store.refresh()
         if not store.has_applied(key):
             spec = with_full_names(store.state, await checked_spec(store, body, of_service=False))
-            shares_a_path = any(mount.type == "bind" for mount in spec.mounts)
-            by_default = store.node_id if shares_a_path else ""
+            by_default = store.node_id if spec.has_shares else ""
             node_id = find_node(store.state, body.node).id if body.node else by_default
             check_fits_now(store.state, spec, node_id)
             command = CreateVm(
@@ -155,7 +156,10 @@ class VmRoutes:
             await self._destroy(vm, RemoveVm(vm_id=vm.id, force=force), key)
 
     async def _start(self, request: web.Request) -> VmView:
-        vm = await self._boot((await self._find(request)).id, request_id(request))
+        vm, key = await self._find(request), request_id(request)
+        vm = await (
+            resume(self._store, vm, Choices(), key) if vm.state == "hibernated" else self._boot(vm.id, key)
+        )
         return vm_view(self._store.state, vm)
 
     async def _boot(self, vm_id: str, key: bytes) -> Vm:

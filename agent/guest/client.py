@@ -61,6 +61,10 @@ class Guest:
     async def configure(self, fields: Iterable[Field]) -> None:
         await self._request(Kind.CONFIGURE, *fields)
 
+    async def renew(self, fields: Iterable[Field]) -> None:
+        """For a guest that was restored. Its execs belong to the past, and can no longer be reached."""
+        await self._request(Kind.RENEW, *fields)
+
     async def start_exec(self, process_id: int, spec: ProcessSpec | Helper) -> None:
         """Repeating it starts nothing new until the process has been released."""
         if not 0 < process_id < 1 << 63:

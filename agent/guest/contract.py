@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from pathlib import PurePosixPath
@@ -96,11 +97,13 @@ def _file_field(path: str, content: str) -> Field:
     return Tag.FILE, encode_fields([(Tag.PATH, path.encode()), (Tag.DATA, content.encode())])
 
 
-def _network_fields(contract: BootContract, mounted: Sequence[GuestMount]) -> list[Field]:
+def _network_fields(contract: BootContract, mounted: Sequence[GuestMount], *, named: bool) -> list[Field]:
     addresses = [str(IPv4Interface(interface.address).ip) for interface in contract.interfaces]
     own_hosts = "".join(f"{address}\t{contract.hostname}\n" for address in addresses or ["127.0.1.1"])
     resolver = f"nameserver {contract.nameserver}\noptions ndots:0\n" if contract.nameserver else ""
     files = {"/etc/hosts": _LOOPBACK_HOSTS + own_hosts, "/etc/resolv.conf": resolver}
+    if named:
+        files["/etc/hostname"] = f"{contract.hostname}\n"
     return [
         *(_interface_field(*numbered) for numbered in enumerate(contract.interfaces)),
         *(
@@ -113,7 +116,21 @@ def _network_fields(contract: BootContract, mounted: Sequence[GuestMount]) -> li
 
 def rewiring_fields(contract: BootContract) -> list[Field]:
     """For a guest that has its contract. A file that the user has mounted over is not ours to change."""
-    return _network_fields(contract, contract.mounts)
+    return _network_fields(contract, contract.mounts, named=False)
+
+
+def _fresh_fields() -> list[Field]:
+    return [(Tag.TIME, time.time_ns()), (Tag.ENTROPY, os.urandom(64))]
+
+
+def renewal_fields(contract: BootContract, is_another_vm: bool) -> list[Field]:
+    """For a guest that was restored."""
+    identity: list[Field] = [
+        (Tag.HOSTNAME, contract.hostname.encode()),
+        (Tag.BOOT_ID, str(uuid.uuid4()).encode() + b"\n"),
+    ]
+    network = _network_fields(contract, contract.mounts, named=is_another_vm)
+    return [*_fresh_fields(), *(identity if is_another_vm else ()), *network]
 
 
 def held_file_fields(file: HeldFile) -> list[Field]:
@@ -136,11 +153,9 @@ def contract_fields(contract: BootContract) -> list[Field]:
     parents_first = sorted(contract.mounts, key=lambda mount: len(PurePosixPath(mount.target).parts))
     return [
         (Tag.VERSION, CONTRACT_VERSION),
-        (Tag.TIME, time.time_ns()),
-        (Tag.ENTROPY, os.urandom(64)),
+        *_fresh_fields(),
         (Tag.HOSTNAME, name.encode()),
-        _file_field("/etc/hostname", f"{name}\n"),
-        *_network_fields(contract, mounted=()),
+        *_network_fields(contract, mounted=(), named=True),
         *map(_mount_field, parents_first),
         *(process_fields(contract.process) if contract.process else [(Tag.IDLE, 1)]),
     ]

@@ -15,6 +15,8 @@ class Job(enum.IntEnum):
     CHANGES = 3
     PROCESSES = 4
     USAGE = 5
+    SYNC = 6
+    LIST = 7
 
 
 class Helper(msgspec.Struct, frozen=True):

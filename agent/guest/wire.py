@@ -37,6 +37,7 @@ class Kind(enum.IntEnum):
     FREEZE = 13
     SOCKETS = 14
     RESIZE = 15
+    RENEW = 16
     DONE = 128
     FAILED = 129
 
@@ -92,6 +93,7 @@ class Tag(enum.IntEnum):
     FOLLOW_LINK = 49
     KEEP_OWNERS = 50
     ONE_ITEM = 51
+    BOOT_ID = 52
 
 
 Field = tuple[Tag, int | bytes]

@@ -55,13 +55,17 @@ class Catalogue:
 
     async def load(self, archive: AsyncIterable[bytes]) -> list[LoadedImage]:
         async with self._adding("the load"):
-            async with self._converters:
-                known_ids = {stored.image.id for stored in self._store.state.images.values()}
-                found = await load_archive(self._blobs, archive, known_ids)
-            images = [await self._admit(each) for each in found]
+            images = await self.take_in(archive)
             for loaded in images:
                 await self.add(loaded.image, loaded.names)
         return images
+
+    async def take_in(self, archive: AsyncIterable[bytes]) -> list[LoadedImage]:
+        """Converts and vets them. The caller holds their blobs until it has added them to the swarm."""
+        async with self._converters:
+            known_ids = {stored.image.id for stored in self._store.state.images.values()}
+            found = await load_archive(self._blobs, archive, known_ids)
+        return [await self._admit(each) for each in found]
 
     async def _admit(self, found: LoadedImage | KnownImage) -> LoadedImage:
         described = found.image if isinstance(found, LoadedImage) else found

@@ -51,6 +51,10 @@ def _check_holds_nothing(store: Store) -> None:
         )
     if names := [v.name for v in store.state.volumes.values() if v.node_id == store.node_id and v.has_data]:
         raise Conflict(f"this node holds the volume {names[0]}; move it with a VM, remove it, or use --force")
+    if names := [each.name for each in store.state.snapshots.values() if each.node_id == store.node_id]:
+        raise Conflict(
+            f"this node holds snapshot {names[0]}; move it with `ign node drain`, remove it, or use --force"
+        )
 
 
 async def _take_leave(seat: Seat, force: bool) -> None:

@@ -1,4 +1,4 @@
-"""Answers other agents' calls about this node's blobs and VMs."""
+"""Answers other agents' calls about this node's blobs, snapshots and VMs."""
 
 from ipaddress import IPv4Network, collapse_addresses
 
@@ -7,7 +7,9 @@ from agent.images.peers import send_blob
 from agent.images.store import BlobStore
 from agent.images.turns import AwaitTurn, Turns
 from agent.peers import messages
+from agent.snapshots.messages import ReadSnapshot, TakeHibernated
 from agent.vms.calls import serve_vm_call
+from agent.vms.dormant_moves import take_hibernated
 from agent.vms.moves import Moves
 from agent.vms.supervisor import Supervisor
 from swarm.errors import InvalidInput, Unavailable
@@ -56,6 +58,8 @@ class PeerServer:
             await link.send(messages.Done())
         elif isinstance(request, messages.FindRoutes):
             await link.send(messages.KnownRoutes(await _routes_overlapping(request.subnets)))
+        elif isinstance(request, ReadSnapshot):
+            await self._supervisor.host.snapshots.serve(link, request)
         elif isinstance(request, messages.VmCall):
             await self._catch_up(request.state_version)
             await self._serve_vm(link, request)
@@ -71,6 +75,9 @@ class PeerServer:
         if isinstance(request, messages.AwaitRemoval):
             await self._supervisor.await_removal(request.vm_id)
             await link.send(messages.Done())
+            return
+        if isinstance(request, TakeHibernated):
+            await take_hibernated(self._store, self._supervisor, link, request)
             return
         local = await self._supervisor.find(request.vm_id)
         if isinstance(request, messages.AwaitCompliance):

@@ -1,5 +1,6 @@
 """All that knows QEMU."""
 
+from agent.qemu.arguments import memory_kib
 from agent.qemu.detection import detect_vmm, qemu_version
 from agent.qemu.disk_mirror import DiskProgress
 from agent.qemu.machine import Machine, RunState
@@ -22,6 +23,7 @@ __all__ = [
     "detect_vmm",
     "disk_node",
     "is_disk_in_use",
+    "memory_kib",
     "qemu_version",
     "share_tag",
     "spare_nic",

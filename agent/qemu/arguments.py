@@ -38,14 +38,14 @@ def _opened_again(descriptor: int) -> str:
     return f"/proc/self/fd/{descriptor}"
 
 
-def memory_kib(spec: MachineSpec, vmm: Vmm) -> int:
+def memory_kib(memory_mib: int, vmm: Vmm) -> int:
     # Under TCG, QEMU before 10 loses dirty pages in migration if RAM is a multiple of 256 KiB.
     loses_pages = vmm.accelerator == "tcg" and vmm.release < (10, 0)
-    return spec.memory_mib * 1024 + (8 if loses_pages else 0)
+    return memory_mib * 1024 + (8 if loses_pages else 0)
 
 
 def _memory(spec: MachineSpec, vmm: Vmm, descriptor: int | None, start: Start) -> list[str]:
-    size = f"{memory_kib(spec, vmm)}K"
+    size = f"{memory_kib(spec.memory_mib, vmm)}K"
     if descriptor is not None:
         sharing = "share=on" if start == "template" else "share=off,readonly=on,rom=off"
         backend = f"memory-backend-file,mem-path={_opened_again(descriptor)},{sharing}"

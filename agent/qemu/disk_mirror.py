@@ -1,10 +1,10 @@
-"""Copying the writable disks to a migration's destination while the guest writes to them."""
+"""Copying the writable disks to a migration's destination, or to files, while the guest writes to them."""
 
 import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +50,33 @@ class DiskMirror:
         # All at once, since the destination hangs up on a connection that stays silent.
         for (node, size), connected in zip(sizes.items(), connections.values(), strict=True):
             self._relays.append(Relay(self._directory / f"{node}.sock", connected, meter))
-            await self._start_job(node, size)
+            server = {"type": "unix", "path": f"{node}.sock"}
+            await self._start_job(node, size, {"driver": "nbd", "server": server, "export": node})
         while events.mirror == "copying":
             yield DiskProgress(meter.sent_bytes, max(meter.sent_bytes, sum(sizes.values())))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_PROGRESS_INTERVAL):
                     await self._monitor.until(lambda: events.mirror != "copying")
+        await self._settle(connections)
+        yield DiskProgress(meter.sent_bytes, meter.sent_bytes)
+
+    async def copy_into(self, copies: Mapping[Path, int]) -> None:
+        """Takes an open, blank file for each disk, and returns when all are in sync."""
+        nodes, events = await self._nodes(), self._monitor.events
+        events.mirrors = dict.fromkeys(map(disk_node, range(len(copies))), "copying")
+        for node, copy in zip(list(events.mirrors), copies.values(), strict=True):
+            async with self._monitor.lending_file(copy) as name:
+                # Flushing a copy would only lengthen the pause: it does not outlast the agent.
+                target = {"driver": "file", "filename": name, "locking": "off", "cache": {"no-flush": True}}
+                await self._start_job(node, nodes[node]["image"].get("actual-size", 0), target)
+        await self._monitor.until(lambda: events.mirror != "copying")
+        await self._settle(copies)
+
+    async def _settle(self, disks: Iterable[Path]) -> None:
         self.check()
         # QEMU flushes the disks when it pauses the VM. What is written now does not lengthen the pause.
-        for path in connections:
+        for path in disks:
             await asyncio.to_thread(_write_back, path)
-        yield DiskProgress(meter.sent_bytes, meter.sent_bytes)
 
     def check(self) -> None:
         if self._monitor.events.mirror == "failed":
@@ -96,12 +112,10 @@ class DiskMirror:
             if node.startswith(_TARGET):
                 await self._monitor.execute("blockdev-del", {"node-name": node})
 
-    async def _start_job(self, node: str, written_bytes: int) -> None:
+    async def _start_job(self, node: str, written_bytes: int, backend: dict[str, Any]) -> None:
         target = {
-            "driver": "nbd",
+            **backend,
             "node-name": f"{_TARGET}-{node}",
-            "server": {"type": "unix", "path": f"{node}.sock"},
-            "export": node,
             "discard": "unmap",  # holes cross as short commands, and stay holes
         }
         await self._monitor.execute("blockdev-add", target)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Literal
@@ -21,6 +21,7 @@ from agent.qemu.process import NICENESS, UNFINISHED, find_qemu, remove_files, se
 from agent.qemu.spec import MachineSpec, Vmm, disk_node
 from swarm.errors import Conflict, HostError, Unavailable
 from swarm.host.processes import Process
+from swarm.tasks import uninterrupted
 
 _HELPERS_TIMEOUT = 5
 _WARM_UP = 1
@@ -96,7 +97,7 @@ class Machine:
             if start == "clone":
                 assert memory is not None
                 state = await asyncio.to_thread(
-                    os.pread, memory, cloning.MAX_STATE_BYTES, memory_kib(spec, vmm) << 10
+                    os.pread, memory, cloning.MAX_STATE_BYTES, memory_kib(spec.memory_mib, vmm) << 10
                 )
                 await cloning.load_devices(machine._monitor, state)
                 await machine._monitor.execute("cont")
@@ -187,8 +188,13 @@ class Machine:
 
     async def finish_incoming(self, timeout: float) -> None:
         """Returns once the whole state is loaded. The VM stays paused until `resume`."""
-        try:
+        with self._explaining_failure_to_load():
             await destination.finish(self._monitor, timeout)
+
+    @contextlib.contextmanager
+    def _explaining_failure_to_load(self) -> Iterator[None]:
+        try:
+            yield
         except MonitorLost as error:
             raise Unavailable(f"the VM's state did not load: {self.console_tail() or error}") from None
 
@@ -207,6 +213,29 @@ class Machine:
     ) -> AsyncGenerator[MemoryProgress, None]:
         """Follows `mirror_disk`. Ends when all is sent, with the VM paused. The caller limits its time."""
         return self._outgoing.send_memory(connected, max_downtime_ms, bandwidth)
+
+    async def save_live(self, copies: Mapping[Path, int], sink: socket.socket | None) -> None:
+        """Writes each disk to its open file, and the rest to `sink`, as of one instant. The VM runs on."""
+        self._hurry()
+        try:
+            await self._outgoing.save_live(copies, sink)
+        finally:
+            await uninterrupted(self.abort_outgoing())
+
+    async def halt(self) -> None:
+        """Pauses the VM, with its disks flushed, until `abort_outgoing`."""
+        self._hurry()
+        await self._monitor.execute("stop")
+
+    async def save_halted(self, sink: socket.socket) -> None:
+        await self._outgoing.save_halted(sink)
+
+    async def load(self, source: socket.socket, timeout: float) -> None:
+        """Into an `incoming` machine whose disks are in place. It stays paused until `resume`."""
+        self._hurry()
+        with self._explaining_failure_to_load():
+            await destination.accept_memory(self._monitor, source)
+            await destination.until_loaded(self._monitor, timeout)
 
     @property
     def paused_at(self) -> float | None:

@@ -6,7 +6,7 @@ import dataclasses
 import logging
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -81,7 +81,17 @@ class Monitor:
     async def pass_socket(self, name: str, passed: socket.socket) -> None:
         """Gives QEMU its own copy, for one later command to use by name."""
         async with self._passing_socket:
-            await self._execute("getfd", {"fdname": name}, passed)
+            await self._execute("getfd", {"fdname": name}, passed.fileno())
+
+    @contextlib.asynccontextmanager
+    async def lending_file(self, descriptor: int) -> AsyncIterator[str]:
+        """A name by which QEMU can open the file meanwhile."""
+        async with self._passing_socket:
+            number = (await self._execute("add-fd", {}, descriptor))["fdset-id"]
+        try:
+            yield f"/dev/fdset/{number}"
+        finally:
+            await self.execute("remove-fd", {"fdset-id": number})
 
     async def enable(self, *capabilities: str, state: bool = True) -> None:
         states = [{"capability": capability, "state": state} for capability in capabilities]
@@ -100,14 +110,12 @@ class Monitor:
             await uninterrupted(_disconnect(client))  # cut short, it leaves an error that asyncio then logs
         self._announce_change()
 
-    async def _execute(
-        self, command: str, arguments: dict[str, Any] | None, passed: socket.socket | None
-    ) -> Any:
+    async def _execute(self, command: str, arguments: dict[str, Any] | None, passed: int | None) -> Any:
         try:
             async with asyncio.timeout(COMMAND_TIMEOUT):
                 client = await self._connected()
                 if passed is not None:
-                    client.send_fd_scm(passed.fileno())
+                    client.send_fd_scm(passed)
                 return await client.execute(command, arguments)
         except ExecuteError as error:
             raise HostError(f"QEMU refused {command}: {error}") from None

@@ -12,12 +12,13 @@ import msgspec
 
 from agent.qemu.disk_mirror import DiskMirror, DiskProgress
 from agent.qemu.monitor import COMMAND_TIMEOUT, MigrationEvents, Monitor
-from swarm.errors import Conflict, Unavailable
+from swarm.errors import Conflict, HostError, Unavailable
 from swarm.tasks import cancel
 
 _ENDED = ("completed", "failed", "cancelled")
 _PROGRESS_INTERVAL = 0.1
 _FIRST_DOWNTIME_MS = 5
+_SNAPSHOT_DOWNTIME_MS = 100
 _LIMIT_TAKES_EFFECT = 0.1  # QEMU reads its limit this often
 _UNLIMITED_BANDWIDTH = 1 << 40
 # QEMU sends the last round holding its main lock. With no agent to hang up, only TCP can end that wait.
@@ -52,6 +53,8 @@ def _progress(report: dict[str, Any]) -> MemoryProgress:
 
 
 def _tune(connected: socket.socket) -> None:
+    if connected.family == socket.AF_UNIX:
+        return
     connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _SILENT_PEER_TIMEOUT_MS)
 
@@ -73,13 +76,43 @@ class Outgoing:
         self._begun = False
         self._aborting = asyncio.Lock()
 
-    async def mirror_disk(
-        self, connections: Mapping[Path, socket.socket], bandwidth: int
-    ) -> AsyncGenerator[DiskProgress, None]:
+    def _begin(self) -> None:
         if self._begun:
             raise Conflict("the VM is being migrated already; abort that first")
         self._begun = True
         self._monitor.events = MigrationEvents()
+
+    async def save_live(self, copies: Mapping[Path, int], sink: socket.socket | None) -> None:
+        """A migration to this host, after which the VM runs on. Without `sink`, of the disks alone."""
+        self._begin()
+        await self._disk.copy_into(copies)
+        if sink is None:
+            await self._monitor.execute("stop")
+            await self._disk.finish()
+        else:
+            async with contextlib.aclosing(self.send_memory(sink, _SNAPSHOT_DOWNTIME_MS, 0)) as rounds:
+                async for _ in rounds:
+                    pass
+        # QEMU announces the end of a migration a moment before it can run again. The caller then resumes it.
+        with contextlib.suppress(HostError):
+            await self._monitor.execute("cont")
+
+    async def save_halted(self, sink: socket.socket) -> None:
+        """Of a VM that is paused: one round, and no mirror."""
+        self._begin()
+        monitor = self._monitor
+        await monitor.enable("events")
+        await monitor.enable("pause-before-switchover", state=False)
+        await monitor.execute("migrate-set-parameters", {"max-bandwidth": _UNLIMITED_BANDWIDTH})
+        await monitor.pass_socket("memory", sink)
+        await monitor.execute("migrate", {"uri": "fd:memory"})
+        await monitor.until(lambda: monitor.events.status in _ENDED)
+        await self._check_completed()
+
+    async def mirror_disk(
+        self, connections: Mapping[Path, socket.socket], bandwidth: int
+    ) -> AsyncGenerator[DiskProgress, None]:
+        self._begin()
         for connected in connections.values():
             _tune(connected)
         async with contextlib.aclosing(self._disk.copy(connections, bandwidth)) as reports:
@@ -183,7 +216,7 @@ class Outgoing:
             return None
         progress = _progress(report)
         if progress.round > 1 or progress.remaining_bytes < _NEAR_THE_END_BYTES:
-            with contextlib.suppress(OSError):  # closed by an abort
+            with contextlib.suppress(OSError):  # closed by an abort, or not TCP
                 _shorten_queue(stream, progress.bytes_per_second)
         return progress
 
@@ -200,13 +233,16 @@ class Outgoing:
                     await monitor.until(lambda: events.status in _ENDED)
             except TimeoutError:
                 raise Unavailable("the destination stalled while the VM was paused; see its log") from None
-        if events.status != "completed":
-            reason = (await monitor.execute("query-migrate")).get("error-desc", events.status)
-            raise Unavailable(f"the copy of the VM's memory broke off: {reason}")
+        await self._check_completed()
         # Closed, not shut down: the last bytes may still be on their way.
         if self._memory_socket is not None:
             self._memory_socket.close()
             self._memory_socket = None
+
+    async def _check_completed(self) -> None:
+        if (status := self._monitor.events.status) != "completed":
+            reason = (await self._monitor.execute("query-migrate")).get("error-desc", status)
+            raise Unavailable(f"the copy of the VM's memory broke off: {reason}")
 
     async def _cancel_migration(self) -> None:
         if (await self._monitor.execute("query-status"))["status"] == "inmigrate":

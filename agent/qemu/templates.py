@@ -152,7 +152,7 @@ class Templates:
     async def _make(self, directory: Path, shape: MachineSpec, template: Path) -> None:
         # A guest negotiates with its cards what their taps can do, so these need real ones.
         nics = tuple(spare_nic(str(directory), card) for card in range(len(shape.nics)))
-        with _draft(directory, memory_kib(shape, self._vmm) << 10) as memory:
+        with _draft(directory, memory_kib(shape.memory_mib, self._vmm) << 10) as memory:
             machine = await Machine.launch_template(
                 directory, replace(shape, nics=nics), self._vmm, self._kernel, memory.fileno()
             )

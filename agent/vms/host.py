@@ -6,6 +6,7 @@ from agent.config import Config
 from agent.guest import GuestKernel, prepare_kernel
 from agent.images.peers import ImageFetcher
 from agent.qemu import Templates, Vmm, detect_vmm
+from agent.snapshots.depot import Depot
 from agent.vms.platform import offered_platform
 from agent.vms.volumes import Volumes
 from swarm.overlay.network import Overlay
@@ -27,6 +28,7 @@ class Host:
     await_forwarding: Callable[[int], Awaitable[None]]  # on every node, as of this version of the state
     templates: Templates
     volumes: Volumes
+    snapshots: Depot
 
 
 async def open_host(
@@ -35,6 +37,7 @@ async def open_host(
     images: ImageFetcher,
     open_secret: Callable[[str], Awaitable[bytes]],
     await_forwarding: Callable[[int], Awaitable[None]],
+    snapshots: Depot,
 ) -> Host:
     kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
     vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
@@ -51,4 +54,5 @@ async def open_host(
         await_forwarding,
         Templates(config.cache_dir / "templates", vmm, kernel),
         Volumes(config.data_dir / "volumes", config.cache_dir),
+        snapshots,
     )

@@ -70,6 +70,10 @@ class Lease:
         finally:
             os.close(fifo)
 
+    def forget_watchdog(self) -> None:
+        """That of a machine that has just ended may linger, and must not be taken for the next one's."""
+        self._fifo.unlink(missing_ok=True)
+
     def _start_watchdog(self, qemu: Process, fifo: int) -> None:
         with qemu.handle() as handle:
             if handle is None:

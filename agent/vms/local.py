@@ -19,9 +19,11 @@ from agent.vms.reports import Reports
 from agent.vms.resources import Intent, Resources
 from agent.vms.stopping import drain, stop_workload
 from agent.vms.tending import RETRY_PAUSE, Tending, insist
+from agent.vms.time_machine import TimeMachine
 from swarm.commands.vms import RemoveVm, ReportVm, existing_vm
 from swarm.errors import Conflict, HostError, IgniteError, NotFound
 from swarm.records import Vm
+from swarm.snapshots import Operation
 from swarm.store import Store
 from swarm.tasks import first_of
 
@@ -43,6 +45,7 @@ class LocalVm:
         self._store = store
         self._host = host
         self._reports = Reports(store, self.resources)
+        self.time_machine = TimeMachine(store, host, self.resources, self._reports, self.log, self.lease)
         self._attachment = GuestAttachment(self.name)
         self._inspection = Inspection()
         self._tending: Tending | None = None
@@ -65,7 +68,14 @@ class LocalVm:
         self.cluster_id = self._store.state.cluster.id
         self._reports.confirm(record)
 
+    @property
+    def _is_hibernated(self) -> bool:
+        vm = self._store.state.vms.get(self.id)
+        return vm is not None and vm.state == "hibernated"
+
     async def guest(self) -> Guest:
+        if self._is_hibernated:
+            raise Conflict(f"{self.name} is hibernated; `ign resume {self.name}` lets it carry on")
         return await self._attachment.require()
 
     @contextlib.asynccontextmanager
@@ -87,7 +97,10 @@ class LocalVm:
         await set_clock(self._attachment.guest)
 
     async def comply(self) -> None:
-        """Makes the guest paused and wired as the state says."""
+        """Makes the guest paused and wired as the state says, or waits until a hibernated one is gone."""
+        await self._store.until(lambda: self.time_machine.is_dormant or not self._is_hibernated)
+        if self._is_hibernated:
+            return
         await self.guest()
         if self._tending:
             await self._tending.comply()
@@ -119,11 +132,13 @@ class LocalVm:
         """Until the VM is started again."""
         while not self._is_started_again(self.record):
             await first_of(
-                self._reports.until(self._is_started_again),
+                self._reports.until(lambda vm: self._is_started_again(vm) or vm.operation),
                 self._inspection.until_wanted(),
                 self._remove_once_read(),
             )
-            if self._inspection.is_wanted:
+            if self.record.has_ended and self.record.operation:
+                await self.time_machine.operations.serve_at_rest()
+            elif self._inspection.is_wanted:
                 await self._inspection.lend(self._boot_idle)
                 await insist(f"clean up after {self.name}", self._release)
         self._attachment.detach()
@@ -155,9 +170,15 @@ class LocalVm:
         is_adopted = self.resources.machine is None
         while True:
             try:
-                return await self._run(is_adopted)
+                if not isinstance(outcome := await self._run(is_adopted), Operation):
+                    return outcome
+                await self.time_machine.operations.halt(outcome)
+                is_adopted = True
+                continue
             except (IgniteError, OSError) as error:
                 if not await self._is_worth_another_try():
+                    if await self.time_machine.recover_from(error):
+                        continue
                     log.warning("%s failed: %s", self.name, error)
                     return self._reports.news("failed", getattr(error, "exit_code", None), str(error))
                 log.error("lost touch with %s, which still runs: %s", self.name, error)
@@ -168,26 +189,39 @@ class LocalVm:
         with contextlib.suppress(IgniteError, OSError):
             await self.resources.adopt()
         machine, record = self.resources.machine, self._reports.latest
-        return bool(machine and machine.process.is_running() and (record is None or record.is_serving))
+        is_wanted = record is None or record.is_serving or self.time_machine.is_restored
+        return bool(machine and machine.process.is_running() and is_wanted)
 
     async def _release(self) -> None:
         await self.resources.power_off(keep_disk=self.record.replica is None)
 
-    async def _run(self, is_adopted: bool) -> ReportVm | None:
+    async def _run(self, is_adopted: bool) -> ReportVm | Operation | None:
+        """An operation is one for which the machine is to be halted."""
         await self.log.recover()
         await self.resources.adopt()
+        if self.resources.intent.is_restoring:
+            await self.time_machine.power_off()
         machine = self.resources.machine
         # A guest that is running needs nobody's permission to go on, and its output must keep flowing.
         if machine is None or await machine.run_state() != "running":
             await self._reports.until()
+            if machine:
+                await self.time_machine.operations.call_off()
             if self.record.has_ended:
                 return None
             if machine is None and self._is_started_again(self.record):
                 await self._begin_next_run()
+            await self.time_machine.settle()
         if self.log.exit_code is None:
-            if machine and is_adopted:
-                await machine.abort_outgoing()  # the last agent may have died during a move
-            await first_of(self._host_workload(machine), self._stop_when_asked(), self._until_superseded())
+            if machine and is_adopted and machine is self.resources.machine:
+                await machine.abort_outgoing()  # the last agent may have died during a move or a snapshot
+            if operation := await first_of(
+                self._host_workload(self.resources.machine),
+                self._stop_when_asked(),
+                self._until_superseded(),
+                self.time_machine.operations.serve(self._attachment),
+            ):
+                return operation
         code = KILLED if self.log.exit_code is None else self.log.exit_code
         log.info("%s exited with code %d", self.name, code)
         return self._reports.news("exited", code)

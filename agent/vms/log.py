@@ -24,7 +24,7 @@ FILES_KEPT = 4
 # A reader that must lose nothing holds the writer back. It is not connected at the start of a run, nor just
 # after a restart or a move, so for this many seconds the log then grows by two files at most.
 READER_GRACE = 5
-STDOUT, STDERR, EXIT, BOOT = 1, 2, 3, 4
+STDOUT, STDERR, EXIT, BOOT, RESTORE = 1, 2, 3, 4, 5
 
 _SUFFIX = ".log1"
 _READ_BYTES = 512 << 10  # more than any one record
@@ -143,6 +143,10 @@ class VmLog:
         await self.append(encode([Record(BOOT, time.time_ns(), 0, b"")]), self.end)
         if self.is_complete:
             self._run = _Run()
+
+    async def resume_at(self, guest_offset: int) -> None:
+        """The guest has gone back in time. The log keeps what it has, and goes on from there."""
+        await self.append(encode([Record(RESTORE, time.time_ns(), guest_offset, b"")]), self.end)
 
     async def append(self, records: bytes, cursor: int | None = None) -> None:
         """One writer at a time. `cursor` places records that are copied from another node's log.

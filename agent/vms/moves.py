@@ -9,6 +9,7 @@ from collections import deque
 from agent.peers.client import Peers
 from agent.peers.listener import listen_in_tunnel
 from agent.peers.messages import MoveNews
+from agent.vms.dormant_moves import send_hibernated
 from agent.vms.local import LocalVm
 from agent.vms.supervisor import Supervisor
 from agent.vms.transit import ArrivingVm, DepartingVm
@@ -85,14 +86,15 @@ class Moves:
 
     async def _send(self, vm: Vm, local: LocalVm) -> None:
         assert vm.move
-        assert local.resources.machine
         name = self._store.state.node_name(vm.move.destination)
-        copy, route = (
-            DepartingVm(local, local.resources.machine),
-            _Route(self._peers, vm.move.destination, name),
-        )
         try:
-            await Sender(self._store, vm, copy, route, self._sending[vm.move.id].add).run()
+            if vm.state == "hibernated":
+                await send_hibernated(self._store, self._peers, vm, local)
+            else:
+                assert local.resources.machine
+                copy = DepartingVm(local, local.resources.machine)
+                route = _Route(self._peers, vm.move.destination, name)
+                await Sender(self._store, vm, copy, route, self._sending[vm.move.id].add).run()
         except (IgniteError, OSError) as error:
             log.warning("moving %s to %s failed: %s", vm.name, name, error)
         else:

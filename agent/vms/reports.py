@@ -54,6 +54,7 @@ class Reports:
             reason=reason[:1000],
             platform=intent.platform if state == "running" else None,
             health=health,
+            restored=intent.restored,
         )
 
     async def tell(self, news: ReportVm) -> None:

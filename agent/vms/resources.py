@@ -53,6 +53,8 @@ class Intent(msgspec.Struct, frozen=True, kw_only=True):
     run: int = 0
     nic_cards: tuple[int, ...] = (0,)  # which card each of `nics` is
     volumes: tuple[str, ...] = ()
+    restored: int = 0  # the serial of the last restore that was done
+    is_restoring: bool = False  # any machine is then an unfinished one
 
     @property
     def wiring(self) -> Wiring:
@@ -172,6 +174,24 @@ class Resources:
             else:
                 self.machine = await templates.launch(self.directory, spec)
         return self.machine
+
+    async def begin_restore(self, vm: Vm) -> None:
+        await self._change_intent(replace(self.intent.wired({}), volumes=vm.volumes, is_restoring=True))
+
+    async def launch_unwired(self, state: State, vm: Vm, platform: Platform) -> Machine:
+        """Paused, for a saved state, and with all its cards on no network."""
+        host = self._host
+        self.intent = replace(self.intent, platform=platform)
+        rootfs = await host.images.ensure(state.images[vm.spec.image_digest])
+        spec = self._machine_spec(rootfs, await self._cards.create(vm.cards, {}))
+        async with self._adopting:
+            self.machine = await Machine.launch(self.directory, spec, host.vmm, host.kernel, incoming=True)
+        return self.machine
+
+    async def finish_restore(self, state: State, vm: Vm, serial: int) -> None:
+        wiring = wiring_of(state, vm) if self.machine else {}
+        await self._change_intent(replace(self.intent.wired(wiring), restored=serial, is_restoring=False))
+        await self._cards.connect(wiring)
 
     async def _make_disks(self, state: State, vm: Vm, incoming: bool) -> None:
         if incoming:

@@ -83,13 +83,15 @@ class Supervisor:
             raise Unavailable("an earlier copy of the VM is still being removed; see that node's log")
 
     def reserve_for_departure(self, vm: Vm) -> LocalVm | None:
-        """None unless the VM runs here, and nothing else is being done to it."""
+        """None unless the VM runs or hibernates here, and nothing else is being done to it."""
         local = self._copies.get(vm.id)
-        if local is None or vm.id in self._busy or not local.is_attached:
+        if local is None or vm.id in self._busy:
+            return None
+        if not (local.time_machine.is_dormant if vm.state == "hibernated" else local.is_attached):
             return None
         if fate_of_copy(self._store.state, self._store.node_id, vm.id, local.epoch) != "run":
             return None
-        if not local.resources.is_wired_for(self._store.state, vm):
+        if local.is_attached and not local.resources.is_wired_for(self._store.state, vm):
             return None  # its taps are about to be renamed
         self._busy.add(vm.id)
         return local
@@ -179,7 +181,8 @@ class Supervisor:
         await store.insist(AbortMove(vm_id=vm.id, move_id=move.id, reason=reason))
 
     async def _finish_arrival(self, local: LocalVm, move_id: str) -> None:
-        if await start_arrived_copy(self._store, local.id, move_id, ArrivingVm(local)):
+        is_hibernated = local.resources.intent.is_restoring
+        if is_hibernated or await start_arrived_copy(self._store, local.id, move_id, ArrivingVm(local)):
             await self._store.insist(FinishMove(vm_id=local.id, move_id=move_id))
 
     async def _discard(self, local: LocalVm) -> None:

@@ -12,7 +12,7 @@ from agent.guest.disk import create_blank_disk, create_disk
 from agent.qemu import is_disk_in_use
 from agent.vms.set_aside import set_aside
 from swarm.errors import Conflict, HostError, IgniteError, NotFound
-from swarm.host.files import DamagedFile, load_record, store_record, sync_directory
+from swarm.host.files import DamagedFile, load_record, make_directories, store_record
 from swarm.records import Vm, Volume
 from swarm.state import State
 from swarm.store import Store
@@ -84,9 +84,7 @@ def _read_labels(root: Path) -> dict[str, Label]:
 
 
 def _write_label(directory: Path, label: Label) -> None:
-    for each in (directory.parent, directory):
-        each.mkdir(mode=0o700, exist_ok=True)
-        sync_directory(each.parent)
+    make_directories(directory.parent, directory)
     store_record(directory / _LABEL, label, FORMAT_VERSION)
 
 

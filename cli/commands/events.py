@@ -23,7 +23,7 @@ def _concerns(kind: str) -> Test:
     return test
 
 
-_KINDS = ("node", "service", "vm", "network", "volume", "secret", "config", "image")
+_KINDS = ("node", "service", "vm", "network", "volume", "secret", "config", "image", "snapshot")
 _FILTERS: dict[str, Test] = {
     "type": lambda event, wanted: event.type == ("vm" if wanted == "container" else wanted),
     "event": field_is("action"),

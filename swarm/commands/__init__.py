@@ -7,8 +7,10 @@ from swarm.commands import (
     moves,
     networks,
     nodes,
+    operations,
     replicas,
     services,
+    snapshots,
     stacks,
     vms,
     volumes,
@@ -66,4 +68,13 @@ AnyCommand = (
     | moves.AbortMove
     | moves.FinishMove
     | moves.ReturnVm
+    | operations.BeginOperation
+    | operations.FinishOperation
+    | operations.FailOperation
+    | operations.ResumeVm
+    | operations.AbandonRestore
+    | operations.BranchVm
+    | snapshots.RemoveSnapshot
+    | snapshots.RelocateSnapshot
+    | snapshots.ImportSnapshot
 )

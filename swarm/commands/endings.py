@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from swarm.records import MoveOutcome, PastMove, Vm
+from swarm.snapshots import Setback
 from swarm.state import State
 
 PAST_MOVES_KEPT = 1000
@@ -38,6 +39,13 @@ def call_off_moves(state: State, node_id: str, now: float, reason: str) -> None:
             close_move(state, vm, "failed", now, reason)
 
 
+def call_off_operation(vm: Vm, reason: str) -> Vm:
+    """Returns the VM as it is to be stored."""
+    if vm.operation is None:
+        return vm
+    return replace(vm, operation=None, setback=Setback(operation_id=vm.operation.id, reason=reason))
+
+
 def note_unconfirmed_end(state: State, vm: Vm) -> None:
     """The VM is being written off while it may still run. If it is a singleton, its successor must wait."""
     service = state.services.get(vm.replica.service_id) if vm.replica else None
@@ -60,6 +68,7 @@ def end_vm(
         vm = close_move(state, vm, "done" if has_arrived else "failed", now, why)
     if outcome == "lost":
         note_unconfirmed_end(state, vm)
+    vm = replace(call_off_operation(vm, f"the VM ended: {reason or outcome}"), restore=None)
     if vm.replica:  # it never runs again. A standalone VM keeps these, like its disk.
         vm = replace(vm, attachments=(), volumes=())
     state.put_vm(replace(vm, state=outcome, exit_code=exit_code, reason=reason, finished=now, paused=False))

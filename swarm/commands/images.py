@@ -95,6 +95,9 @@ def image_users(state: State) -> dict[str, list[str]]:
     for vm in state.vms.values():
         for digest in images_of(vm.spec):
             users.setdefault(digest, []).append(f"VM {vm.name}")
+    for snapshot in state.snapshots.values():
+        for digest in images_of(snapshot.spec):
+            users.setdefault(digest, []).append(f"snapshot {snapshot.name}")
     return users
 
 

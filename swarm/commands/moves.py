@@ -16,6 +16,10 @@ from swarm.records import Move, MoveFigures, MoveLimits, Vm
 from swarm.state import State
 
 
+def can_move(vm: Vm) -> bool:
+    return vm.desired == "running" and vm.state in ("running", "hibernated")
+
+
 def check_movable(state: State, vm: Vm) -> None:
     if why := pinned_because(vm):
         raise Conflict(f"{vm.name} is pinned to node {state.node_name(vm.node_id)}, because {why}")
@@ -46,8 +50,8 @@ class RequestMove(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
-        if not vm.is_serving:
-            raise Conflict(f"{vm.name} is not running, and only a running VM can be moved")
+        if not can_move(vm):
+            raise Conflict(f"{vm.name} is not running, and only a running or hibernated VM can be moved")
         check_movable(state, vm)
         if vm.move:
             raise Conflict(f"{vm.name} is already moving; wait for that, or `ign migrate cancel {vm.name}`")
@@ -80,6 +84,8 @@ class AdmitMove(Command, frozen=True, kw_only=True):
 
     def apply(self, state: State, now: float) -> None:
         vm, move = _at_stage(state, self.vm_id, self.move_id, "queued")
+        if vm.operation or vm.is_being_restored:
+            raise Conflict(f"{vm.name} is busy with a snapshot")
         check_destination(state, vm, self.destination)
         state.put_vm(replace(vm, move=replace(move, stage="admitted", destination=self.destination)))
 
@@ -102,6 +108,8 @@ class CommitMove(Command, frozen=True, kw_only=True):
     def apply(self, state: State, now: float) -> None:
         vm, move = _at_stage(state, self.vm_id, self.move_id, "copying")
         bring_volumes(state, vm, move.destination)
+        if vm.restore:
+            state.put_snapshot(replace(state.snapshots[vm.restore.snapshot_id], node_id=move.destination))
         state.put_vm(
             replace(vm, node_id=move.destination, epoch=vm.epoch + 1, move=replace(move, stage="committed"))
         )

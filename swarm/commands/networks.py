@@ -91,6 +91,8 @@ def _rewirable(state: State, text: str) -> Vm:
         raise Conflict(f"{vm.name} is a replica; use `ign service update --network-add` or `--network-rm`")
     if vm.move:
         raise Conflict(f"{vm.name} is moving; try again when it has arrived")
+    if vm.is_being_restored or (vm.operation and vm.operation.halts):
+        raise Conflict(f"{vm.name} is busy with a snapshot; try again when that is done")
     return vm
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from swarm.commands.base import Command
-from swarm.commands.endings import call_off_moves, close_move, end_vm
+from swarm.commands.endings import call_off_moves, call_off_operation, close_move, end_vm
 from swarm.errors import Conflict, NotFound
 from swarm.overlay.addresses import max_nodes
 from swarm.records import Availability, Node, NodeFacts, Platform
@@ -46,6 +46,8 @@ def drop_node(state: State, node: Node, now: float, reason: str) -> None:
     for vm in state.vms_on(node.id):
         if not vm.has_ended:
             end_vm(state, vm, "lost", now, reason=reason)
+        elif vm.operation:
+            state.put_vm(call_off_operation(vm, reason))
     del state.nodes[node.id]
 
 
@@ -63,6 +65,9 @@ def rename_node(state: State, node: Node, new_id: str, now: float) -> None:
     for volume in state.volumes.values():
         if volume.node_id == node.id:
             state.put_volume(replace(volume, node_id=new_id))
+    for snapshot in state.snapshots.values():
+        if snapshot.node_id == node.id:
+            state.put_snapshot(replace(snapshot, node_id=new_id))
     for digest, stored in state.images.items():
         if stored.origin == node.id:
             state.images[digest] = replace(stored, origin=new_id)

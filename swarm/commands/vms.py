@@ -7,8 +7,9 @@ from msgspec.structs import replace
 
 from swarm.commands.admission import check_name_is_free, number_cards, pin_spec, settle_ports, take_addresses
 from swarm.commands.base import Command
-from swarm.commands.endings import close_move, end_vm, note_unconfirmed_end
+from swarm.commands.endings import call_off_operation, close_move, end_vm, note_unconfirmed_end
 from swarm.commands.room import check_capacity, check_room, check_volumes
+from swarm.commands.snapshots import forget_history
 from swarm.commands.volumes import bring_volumes, note_volumes_used, store_volumes, volumes_for
 from swarm.errors import Conflict, NotFound
 from swarm.records import Health, Platform, StopManner, Vm
@@ -87,9 +88,11 @@ def check_is_standalone(vm: Vm) -> None:
         )
 
 
-def check_can_start(state: State, vm: Vm) -> None:
+def check_can_start(state: State, vm: Vm, *, holds_volumes: bool = False) -> None:
     """A draining node is no obstacle: starting the VM there is how it gets moved."""
     check_is_standalone(vm)
+    if vm.operation:
+        raise Conflict(f"a snapshot of {vm.name} is being taken; try again when that is done")
     if vm.state == "lost" or (vm.node_id and vm.node_id not in state.nodes):
         raise Conflict(f"the disk of {vm.name} was lost with its node; remove it, and run a new one")
     settle_ports(state, vm.ports)
@@ -99,7 +102,8 @@ def check_can_start(state: State, vm: Vm) -> None:
                 f"{vm.name} is on {state.node_name(vm.node_id)}, which is down; bring it back first"
             )
         check_capacity(state, vm, vm.node_id)
-        check_volumes(state, vm, vm.node_id)
+        if not holds_volumes:
+            check_volumes(state, vm, vm.node_id)
 
 
 class StartVm(Command, frozen=True, kw_only=True):
@@ -174,11 +178,14 @@ class ReportVm(Command, frozen=True, kw_only=True):
     platform: Platform | None = None  # of a VM that runs
     run: int = 0
     health: Health = ""
+    restored: int = 0  # the serial of the restore that this copy comes from
 
     def apply(self, state: State, now: float) -> None:
         vm = existing_vm(state, self.vm_id)
         is_current = (vm.node_id, vm.epoch, vm.run) == (self.node_id, self.epoch, self.run)
-        if not is_current or vm.state not in ("starting", "running"):
+        if vm.restore and self.state == "running":  # else it speaks of the machine that was saved
+            is_current = is_current and vm.is_being_restored and vm.restore.serial == self.restored
+        if not is_current or vm.state not in ("starting", "running", "hibernated"):
             raise Conflict(f"this copy of {vm.name} is out of date")
         if self.state != "failed":
             note_volumes_used(state, vm)
@@ -192,7 +199,7 @@ class ReportVm(Command, frozen=True, kw_only=True):
         platform = state.put_platform(self.platform) if self.platform else vm.platform
         if vm.desired == "running":  # else these say why it is being stopped
             vm = replace(vm, health=self.health, reason=self.reason)
-        state.put_vm(replace(vm, state="running", started=vm.started or now, platform=platform))
+        state.put_vm(replace(vm, state="running", started=vm.started or now, platform=platform, restore=None))
 
 
 class StopVm(Command, frozen=True, kw_only=True):
@@ -207,6 +214,8 @@ class StopVm(Command, frozen=True, kw_only=True):
         vm = existing_vm(state, self.vm_id)
         if vm.move and vm.move.stage != "committed":
             vm = close_move(state, vm, "cancelled", now, "the VM was stopped")
+        if not vm.has_ended:
+            vm = call_off_operation(vm, "the VM was stopped")
         vm = replace(vm, desired="stopped", stop_timeout=self.timeout, stop_manner=self.manner, paused=False)
         if vm.state == "pending":
             end_vm(state, vm, "exited", now, reason="stopped before it was placed")
@@ -226,6 +235,7 @@ class RemoveVm(Command, frozen=True, kw_only=True):
         vm = existing_vm(state, self.vm_id)
         if not (vm.has_ended or self.force):
             raise Conflict(f"{vm.name} is {vm.state}; stop it first, or use `ign rm -f`")
+        forget_history(state, vm)
         if vm.move:
             close_move(state, vm, "cancelled", now, "the VM was removed")
         note_unconfirmed_end(state, vm)

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Literal
 
-from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, check_destination, check_movable
+from swarm.commands.moves import AbortMove, AdmitMove, RequestMove, can_move, check_destination, check_movable
 from swarm.commands.room import check_room
 from swarm.constraints import zone_of
 from swarm.decisions import Decision
@@ -76,6 +76,8 @@ def admit_moves(state: State) -> Iterator[Decision]:
     for vm, move in moves:
         if move.stage != "queued" or busy[move.source] >= MOVES_PER_NODE:
             continue
+        if vm.operation or vm.is_being_restored:
+            continue
         try:
             if move.destination:
                 check_destination(state, vm, move.destination)
@@ -99,7 +101,7 @@ def request_to_leave(
     state: State, vm: Vm, cause: Literal["drain", "rebalance"], watch: Stopwatch
 ) -> RequestMove | None:
     """None if it cannot go now."""
-    if not vm.is_serving or vm.move or _is_resting(vm, watch, DRAIN_RETRY):
+    if not can_move(vm) or vm.move or _is_resting(vm, watch, DRAIN_RETRY):
         return None
     if state.nodes[vm.node_id].state != "ready":
         return None

@@ -51,7 +51,7 @@ class _Layout:
         # Memory that a planned move frees is not counted on, so the moves may run in any order.
         self._reserved = state.reserved_mib.copy()
         for vm in state.vms.values():
-            if not vm.is_wanted:
+            if not vm.is_wanted or vm.state == "hibernated":
                 continue
             node_id = vm.move.destination if vm.move and vm.move.destination else vm.node_id
             self._used[node_id] += vm.spec.memory_mib

@@ -24,6 +24,13 @@ def sync_directory(directory: Path) -> None:
         os.close(descriptor)
 
 
+def make_directories(*directories: Path) -> None:
+    """Private ones, parents first."""
+    for directory in directories:
+        directory.mkdir(mode=0o700, exist_ok=True)
+        sync_directory(directory.parent)
+
+
 def write_atomically(path: Path, content: bytes | Iterable[bytes], mode: int = 0o600) -> None:
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.draft")
     try:

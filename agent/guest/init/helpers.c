@@ -64,6 +64,12 @@ void helper_run(Slice spec) {
     case JOB_USAGE:
         report_usage();
         break;
+    case JOB_SYNC:
+        sync();
+        break;
+    case JOB_LIST:
+        list_files();
+        break;
     default:
         give_up(JOB_FAILED, "this VM was started by an older release of Ignite; restart the VM");
     }

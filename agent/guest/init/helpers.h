@@ -11,6 +11,8 @@ typedef enum {
     JOB_CHANGES = 3,   /* writes the writable layer as an OCI layer, without the PATHs */
     JOB_PROCESSES = 4, /* writes JSON */
     JOB_USAGE = 5,     /* writes JSON, after measuring for a second */
+    JOB_SYNC = 6,      /* flushes the file systems */
+    JOB_LIST = 7,      /* writes, for each file, what tells its versions apart, a space, its path and a NUL */
 } Job;
 
 /* Exit codes. agent/api/helpers.py turns them into errors. */
@@ -25,5 +27,6 @@ PRINTF(1) char *formatted(const char *format, ...);
 void pack_path(Slice spec);
 void pack_changes(Slice spec);
 void unpack(Slice spec);
+void list_files(void);
 void report_processes(void);
 void report_usage(void);

@@ -331,6 +331,16 @@ void processes_detach(void) {
         process->attached = false;
 }
 
+void processes_disown(void) {
+    for (Process *process = processes, *next; process; process = next) {
+        next = process->next;
+        if (process->is_helper)
+            process_release(process);
+        else if (process->id != WORKLOAD)
+            process->id |= 1ULL << 63; /* the host's ids have 63 bits */
+    }
+}
+
 /* The exit record is never dropped or skipped, so every reader learns how the process ended. */
 static uint64_t nearest_retained(const Process *process, uint64_t offset) {
     size_t droppable = process->output.size - (process->state == PROCESS_FINISHED ? EXIT_RECORD_SIZE : 0);

@@ -68,6 +68,8 @@ void process_acknowledge(Process *process, uint64_t offset);
 bool processes_set_paused(bool paused);
 bool processes_are_paused(void);
 void processes_detach(void);
+/* Ends the helpers, and leaves the execs to run on as abandoned ones that nobody can attach to. */
+void processes_disown(void);
 /* Fills `polls` and returns their number. Sets `timeout_ms` to the next deadline, or -1. */
 size_t processes_watch(struct pollfd *polls, int *timeout_ms);
 void processes_advance(bool host_connected);

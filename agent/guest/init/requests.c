@@ -142,9 +142,9 @@ static void on_boot(Request request, Slice contract) {
     wait_to_answer(request);
 }
 
-static void on_configure(Request request, Slice fields) {
+static void on_configure(Request request, Slice fields, bool (*configure)(Slice, Failure *)) {
     Failure failure;
-    if (system_configure(fields, &failure))
+    if (configure(fields, &failure))
         done(request);
     else
         refuse_start(request, failure.exit_code, failure.text);
@@ -268,7 +268,11 @@ void requests_handle(Kind kind, Slice fields) {
         on_boot(request, fields);
         break;
     case KIND_CONFIGURE:
-        on_configure(request, fields);
+        on_configure(request, fields, system_configure);
+        break;
+    case KIND_RENEW:
+        processes_disown();
+        on_configure(request, fields, system_renew);
         break;
     case KIND_EXEC:
         on_exec(request, fields);

@@ -221,17 +221,22 @@ static bool for_each_file(Slice fields, bool (*place)(Slice, Failure *), Failure
     return true;
 }
 
-bool system_apply_contract(Slice contract, Failure *failure) {
+static bool become_unique(Slice contract, Failure *failure) {
     Slice hostname = field_bytes(contract, TAG_HOSTNAME);
-    has_contract = true;
     /* These two come first: until then a clone has its template's time and random state. */
     if (!system_set_clock(field_number(contract, TAG_TIME)))
         return fail_errno(failure, "cannot set the clock");
     if (!seed_random(field_bytes(contract, TAG_ENTROPY)))
         return fail_errno(failure, "cannot seed the random generator");
-    if (sethostname((const char *)hostname.bytes, hostname.size) < 0)
+    if (hostname.size && sethostname((const char *)hostname.bytes, hostname.size) < 0)
         return fail_errno(failure, "cannot set the host name");
-    return enter_root(failure) && for_each_file(contract, place_file, failure) &&
+    return true;
+}
+
+bool system_apply_contract(Slice contract, Failure *failure) {
+    has_contract = true;
+    return become_unique(contract, failure) && enter_root(failure) &&
+           for_each_file(contract, place_file, failure) &&
            mounts_apply(contract, failure) && network_configure(contract, failure);
 }
 
@@ -241,4 +246,26 @@ bool system_configure(Slice fields, Failure *failure) {
     /* The files list the addresses. Unless those change, what the workload made of them stays. */
     return network_matches(fields) ||
            (network_configure(fields, failure) && for_each_file(fields, place_file, failure));
+}
+
+/* The kernel draws its boot id once, and has no way to change it. */
+static bool cover_boot_id(Slice id, Failure *failure) {
+    const char *cover = "/dev/.boot_id", *target = "/proc/sys/kernel/random/boot_id";
+    int file = open(cover, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0444);
+    umount2(target, MNT_DETACH); /* that of an earlier branch */
+    bool covered = (write(file, id.bytes, id.size) == (ssize_t)id.size &&
+                    mount(cover, target, NULL, MS_BIND, NULL) == 0) ||
+                   fail_errno(failure, "cannot change the boot id");
+    close_once(&file);
+    unlink(cover);
+    return covered;
+}
+
+bool system_renew(Slice fields, Failure *failure) {
+    if (!become_unique(fields, failure))
+        return false;
+    if (!field_bytes(fields, TAG_HOSTNAME).size)
+        return system_configure(fields, failure);
+    return network_configure(fields, failure) && for_each_file(fields, place_file, failure) &&
+           cover_boot_id(field_bytes(fields, TAG_BOOT_ID), failure);
 }

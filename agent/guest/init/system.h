@@ -8,6 +8,8 @@ void system_start(void);
 bool system_apply_contract(Slice contract, Failure *failure);
 /* Takes what the contract has no room for, before it, and changes of network, after it. */
 bool system_configure(Slice fields, Failure *failure);
+/* After a restore: the time, random state and network, and with a host name all that names the VM. */
+bool system_renew(Slice fields, Failure *failure);
 bool system_set_clock(uint64_t time_ns);
 
 /* Gives the /dev path of the device in a sysfs class whose attribute has this value. */

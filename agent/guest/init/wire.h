@@ -24,6 +24,7 @@ typedef enum {
     KIND_FREEZE = 13,
     KIND_SOCKETS = 14,
     KIND_RESIZE = 15,
+    KIND_RENEW = 16,
     KIND_DONE = 128,
     KIND_FAILED = 129,
 } Kind;
@@ -79,6 +80,7 @@ typedef enum {
     TAG_FOLLOW_LINK = 49,
     TAG_KEEP_OWNERS = 50,
     TAG_ONE_ITEM = 51,
+    TAG_BOOT_ID = 52,
 } Tag;
 
 typedef enum { RECORD_STDOUT = 1, RECORD_STDERR = 2, RECORD_EXIT = 3 } RecordKind;

@@ -196,6 +196,7 @@ class Agent:
             _nothing,
             Templates(),
             Volumes(host.data / "volumes", None),
+            None,
         )
         supervisor = Supervisor(store, offered)
         transit = moves.Moves(store, self._peers, supervisor)

@@ -8,6 +8,8 @@ import sys
 if sys.orig_argv[1:4] == ["-P", "-m", "agent"] and "--config" in sys.orig_argv:
     import death_points
     import move_phases
+    import snapshot_steps
 
     death_points.install()
     move_phases.install()
+    snapshot_steps.install()

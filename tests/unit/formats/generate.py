@@ -25,8 +25,10 @@ from swarm.commands import (
     moves,
     networks,
     nodes,
+    operations,
     replicas,
     services,
+    snapshots,
     stacks,
     vms,
     volumes,
@@ -38,7 +40,9 @@ from swarm.raft import found_from_snapshot
 from swarm.records import Definition, MoveFigures, MoveLimits
 from swarm.roster import Roster
 from swarm.sealing import SecretsKey, sealing_key
+from swarm.snapshots import Choices, Contents, Operation, Snapshot
 from swarm.store import Store
+from tests.unit.snapshots.samples import write_snapshot
 from tests.unit.swarm.world import PLATFORM, add_image, blob, facts, found, image, key, ports, spec
 
 SETS = Path(__file__).with_name("sets")
@@ -232,6 +236,49 @@ def services_and_networks(workload):
         prune=True,
     )
     yield stacks.RemoveStack(stack="other", volumes=True)
+    yield from time_machine()
+
+
+def time_machine():
+    def save(name, **operation):
+        yield operations.BeginOperation(vm_id="saved", operation=Operation(id=name, **operation))
+        contents = Contents(id=name, size=1 << 33, has_memory=True, sealed_key=b"k")
+        return (yield operations.FinishOperation(vm_id="saved", operation_id=name, contents=contents))
+
+    choices = Choices(allow_incompatible=True)
+    yield vms.CreateVm(vm_id="saved", name="saved", spec=spec(memory_mib=128))
+    yield from start("saved", "n1")
+    yield from save("first", cause="request", label="café")
+    yield operations.BeginOperation(vm_id="saved", operation=Operation(id="failed", cause="schedule"))
+    yield operations.FailOperation(vm_id="saved", operation_id="failed", reason="the disk is full")
+    serial = yield from save("undo", cause="time-travel", target="first", volumes_too=True, choices=choices)
+    serial = yield operations.AbandonRestore(vm_id="saved", serial=serial, reason="QEMU died")
+    yield vms.ReportVm(vm_id="saved", node_id="n1", epoch=0, state="running", restored=serial)
+    yield from save("asleep", cause="hibernation")
+    yield snapshots.RemoveSnapshot(snapshot_id="undo")
+    yield snapshots.RelocateSnapshot(snapshot_id="first", node_id="n2")
+    yield operations.ResumeVm(vm_id="saved", operation_id="awake", choices=choices)
+    yield operations.BranchVm(
+        vm_id="fork", name="fork", snapshot_id="first", wanted_node="n2", choices=choices
+    )
+    imported = Snapshot(
+        id="imported",
+        size=5,
+        has_memory=False,
+        volume_mib=(64,),
+        family="abc",
+        node_id="n1",
+        vm_id="",
+        vm_name="far",
+        number=0,
+        cause="import",
+        created=0,
+        operation_id="",
+        spec=spec(image_digest=image("far").digest),
+        cards=3,
+    )
+    config = files.CreateFile(kind="config", file_id="far", name="far", content=b"x")
+    yield snapshots.ImportSnapshot(snapshot=imported, images=(add_image("far"),), files=(config,))
 
 
 def encoded(commands):
@@ -302,6 +349,7 @@ def write_set(directory):
     intent = resources.Intent.of(state, state.vms["db"], 2, PLATFORM)
     store_record(directory / "vm.json", intent, resources.FORMAT_VERSION)
     asyncio.run(write_vm_log(directory))
+    asyncio.run(write_snapshot(directory / "vm-snapshot"))
 
 
 if __name__ == "__main__":

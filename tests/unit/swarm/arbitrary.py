@@ -9,14 +9,17 @@ from swarm.commands import (
     moves,
     networks,
     nodes,
+    operations,
     replicas,
     services,
+    snapshots,
     stacks,
     vms,
     volumes,
 )
 from swarm.images import Signature
 from swarm.records import Definition, MoveFigures
+from swarm.snapshots import Choices, Contents, Operation, Snapshot
 from swarm.specs import FileGrant, Mount, NetworkUse, Placement, Policy, RestartPolicy, UpdatePolicy
 from tests.unit.swarm.world import PLATFORM, add_image, facts, found, image, key, ports, spec
 
@@ -83,7 +86,50 @@ def arbitrary_command(random, state):
     on_trial = mostly([vm.id for vm in state.vms.values() if vm.replica and vm.replica.on_trial], [vm_id])
     slot = pick([0, 1, 1, 2, 3])
     fingerprint = mostly([state.keyring.fingerprint] if state.keyring else [], [b"1", b"2"])
+    snapshot_id = mostly([each.id for each in state.snapshots_of(vm_id)] or list(state.snapshots), ["?"])
+    busy = mostly(state.vms_in_time_machine(), [None]) or vm
+    busy_id = busy.id if busy else vm_id
+    its_operation = {"vm_id": busy_id, "operation_id": busy.operation.id if busy and busy.operation else "?"}
+    choices = Choices(disk_only=mostly([False], [True]))
+
+    def some_operation():
+        cause = pick(["request", "schedule", "hibernation", "time-travel", "time-travel"])
+        return Operation(
+            id=f"op{state.version}",
+            cause=cause,
+            label=pick(["", "a"]) if cause == "request" else "",
+            target=snapshot_id if cause == "time-travel" else "",
+            volumes_too=pick([True, False]),
+            choices=choices,
+        )
+
+    def some_contents():
+        volume_mib = (64,) * len(busy.volumes) if busy else ()
+        return Contents(
+            id=f"s{state.version}", size=1, has_memory=mostly([True], [False]), volume_mib=volume_mib
+        )
+
+    def an_import():
+        snapshot = Snapshot(
+            id=pick(["i1", "i2"]),
+            size=1,
+            has_memory=True,
+            family="f",
+            node_id=node_id(),
+            vm_id="",
+            vm_name="far",
+            number=0,
+            cause="import",
+            created=0,
+            operation_id="",
+            spec=spec(image_digest=image("x").digest),
+            cards=1,
+        )
+        return snapshots.ImportSnapshot(snapshot=snapshot, images=(add_image("x"),))
+
     often = [
+        lambda: operations.BeginOperation(vm_id=vm_id, operation=some_operation()),
+        lambda: operations.FinishOperation(**its_operation, contents=some_contents()),
         lambda: vms.CreateVm(
             vm_id=new_vm_id,
             name=pick(NAMES),
@@ -102,6 +148,7 @@ def arbitrary_command(random, state):
             platform=pick(PLATFORMS),
             run=mostly([vm.run] if vm else [], [0, 1]),
             health=mostly([""], ["starting", "unhealthy"]),
+            restored=mostly([vm.restore.serial] if vm and vm.restore else [], [0]),
         ),
         lambda: replicas.CreateReplica(
             vm_id=new_vm_id,
@@ -126,6 +173,17 @@ def arbitrary_command(random, state):
     ]
     seldom = [
         found,
+        an_import,
+        lambda: operations.FailOperation(**its_operation, reason="the disk is full"),
+        lambda: operations.ResumeVm(vm_id=busy_id, operation_id=f"op{state.version}", choices=choices),
+        lambda: operations.AbandonRestore(
+            vm_id=busy_id, serial=busy.restore.serial if busy and busy.restore else 0, reason="QEMU died"
+        ),
+        lambda: operations.BranchVm(
+            vm_id=new_vm_id, name=pick(NAMES), snapshot_id=snapshot_id, choices=choices
+        ),
+        lambda: snapshots.RemoveSnapshot(snapshot_id=snapshot_id),
+        lambda: snapshots.RelocateSnapshot(snapshot_id=snapshot_id, node_id=node_id()),
         lambda: cluster.InitSwarm(
             node_id=node_id(), facts=some_facts(), underlay_mtu=1400, signing_seed=b"s" * 32, join_secret=b"j"
         ),

@@ -26,7 +26,7 @@ from tests.unit.swarm.arbitrary import arbitrary_command
 from tests.unit.swarm.cluster import Cluster
 from tests.unit.swarm.world import World, add_image, facts, spec
 
-PROGRESS = {"pending": 0, "starting": 1, "running": 2, "exited": 3, "failed": 3, "lost": 3}
+PROGRESS = {"pending": 0, "starting": 1, "running": 2, "hibernated": 2, "exited": 3, "failed": 3, "lost": 3}
 seeds = st.integers(0, 2**32)
 
 
@@ -109,20 +109,42 @@ def check_references(state):
             assert move.source != move.destination
             holders |= set() if move.stage == "queued" else {move.source, move.destination}
         assert holders <= state.nodes.keys()
-        held.update(dict.fromkeys(holders, vm.spec.memory_mib))
+        if vm.state != "hibernated":
+            held.update(dict.fromkeys(holders, vm.spec.memory_mib))
     assert held == state.reserved_mib
+
+
+def check_histories(state):
+    for snapshot in state.snapshots.values():
+        assert snapshot.parent in ("", *state.snapshots)
+        assert snapshot.spec.image_digest in state.images
+    assert_distinct(
+        (each.vm_id, each.number)
+        for each in state.snapshots.values()
+        if each.vm_id in state.vms and not state.vms[each.vm_id].replica
+    )
+    for vm in state.vms.values():
+        assert vm.head in ("", *state.snapshots)
+        assert vm.restore or vm.state != "hibernated"
+        if restore := vm.restore:
+            assert {restore.snapshot_id, restore.fallback} <= {"", *state.snapshots}
+            assert vm.state in ("pending", "starting", "hibernated")
+            assert restore.volumes or not (restore.memory and state.snapshots[restore.snapshot_id].volume_mib)
+        if vm.operation or vm.is_being_restored:
+            assert vm.move is None or vm.move.stage == "queued"
 
 
 def check_state(state):
     assert contents(State(state.tables())) == contents(state)
     check_ownership(state)
     check_references(state)
+    check_histories(state)
 
 
 def check_step(before, reserved, command, state):
     for vm in state.vms.values():
         if (old := before.vms.get(vm.id)) and old.run == vm.run:
-            assert PROGRESS[vm.state] >= PROGRESS[old.state]
+            assert PROGRESS[vm.state] >= PROGRESS[old.state] or vm.is_being_restored
             assert not old.has_ended or vm.state == old.state
             assert (old.desired, vm.desired) != ("stopped", "running")
     # A node may report less memory than it had, and takes its VMs along to a new id.
@@ -168,8 +190,8 @@ def test_the_leader_settles_any_state_and_every_change_can_be_told(seed):
 
 def test_the_arbitrary_sequences_get_every_command_accepted():
     accepted = set()
-    for seed in range(40):
-        machine = busy_machine() if seed else ClusterMachine()
+    for seed in range(60):
+        machine = busy_machine() if seed % 10 else ClusterMachine()
         for entry in entries(Random(seed), machine, 200):
             if not machine.apply(encode_entry(entry)):
                 accepted.add(type(entry.command))

@@ -64,7 +64,7 @@ def test_a_request_is_refused_with_its_cause(world):
     world.run("large", "n3", memory_mib=4096)
     world.report("db", "running", platform=PLATFORM)
     world.do(UpdateNode(node_id="n2", facts=facts("n2"), platform=replace(PLATFORM, vmm_version="7.2.0")))
-    world.refuses(request(vm_id="waiting"), "only a running VM can be moved")
+    world.refuses(request(vm_id="waiting"), "only a running or hibernated VM can be moved")
     world.refuses(request(destination="n1"), "db is already on n1")
     world.refuses(request(destination="n2"), "runs on QEMU 10.0.2, and n2 has 7.2.0")
     world.refuses(request(destination="n3"), "n3 has 0 MiB free")

@@ -121,7 +121,8 @@ class World:
 
     def report(self, vm_id, state, **details):
         vm = self.state.vms[vm_id]
-        self.do(ReportVm(vm_id=vm_id, node_id=vm.node_id, epoch=vm.epoch, run=vm.run, state=state, **details))
+        copy = {"epoch": vm.epoch, "run": vm.run, "restored": vm.restore.serial if vm.restore else 0}
+        self.do(ReportVm(vm_id=vm_id, node_id=vm.node_id, state=state, **copy, **details))
 
     def start(self, vm_id, node):
         self.do(AssignVm(vm_id=vm_id, node_id=node))

@@ -1,5 +1,6 @@
 """Takes a snapshot in from an archive, which is untrusted. The swarm gets all of it or nothing."""
 
+import asyncio
 import hashlib
 
 from msgspec.structs import replace
@@ -10,7 +11,7 @@ from agent.images.store import BlobStore
 from agent.qemu.stream import MAX_STATE_BYTES
 from agent.snapshots.archive import ArchiveReader, damaged
 from agent.snapshots.depot import Depot
-from agent.snapshots.manifest import DEVICES, MEMORY, Manifest, disk_part, id_of
+from agent.snapshots.manifest import DEVICES, MAX_BYTES, MEMORY, Manifest, disk_part, id_of
 from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.parts import read_part
 from agent.vault import Vault
@@ -80,7 +81,8 @@ class Importer:
         """Returns the snapshot's id."""
         await self._store.refresh()
         await archive.begin()
-        manifest = Manifest.decode(encoded := await archive.frame())
+        encoded = await archive.frame(MAX_BYTES)
+        manifest = await asyncio.to_thread(Manifest.decode, encoded)
         check_manifest(manifest)
         if label := (await archive.frame(255)).decode(errors="replace"):
             check_name("label", label)

@@ -13,6 +13,9 @@ from swarm.specs import VmSpec
 
 FORMAT = 1
 MEMORY, DEVICES = "memory", "devices"
+MAX_BYTES = 4 << 20  # twice what a spec may take in the log
+
+_STRINGS, _TAG = (2, 3), 6  # CBOR's major types
 
 
 class Part(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -27,6 +30,20 @@ class Part(msgspec.Struct, frozen=True, omit_defaults=True):
 def disk_part(index: int) -> str:
     """Of the writable disks: the VM's own, then its volumes."""
     return f"volume{index}" if index else "disk"
+
+
+def _check_is_plain(content: bytes) -> None:
+    """Tags could make a few bytes stand for any amount of data, and no manifest has one."""
+    position = 0
+    while position < len(content):
+        kind, number = divmod(content[position], 32)
+        if kind == _TAG or number > 27:
+            raise ValueError("a tag, or an indefinite length")
+        position += 1
+        if number >= 24:
+            width = 1 << number - 24
+            number, position = int.from_bytes(content[position : position + width]), position + width
+        position += number if kind in _STRINGS else 0
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -54,6 +71,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     def decode(cls, content: bytes) -> "Manifest":
         version = None
         try:
+            _check_is_plain(content)
             fields = cbor2.loads(content)
             version = fields.get("format") if isinstance(fields, dict) else None
             manifest = msgspec.convert(fields, cls, builtin_types=(bytes,))

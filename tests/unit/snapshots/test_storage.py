@@ -77,6 +77,12 @@ def test_a_manifest_that_cannot_be_read_names_its_format():
         Manifest.decode(cbor2.dumps({"format": 7}))
 
 
+def test_a_manifest_may_not_refer_to_its_own_parts(sample):
+    fields = cbor2.loads(manifest_in(sample).encode())
+    with pytest.raises(Conflict, match="malformed"):
+        Manifest.decode(cbor2.dumps(fields, value_sharing=True))
+
+
 @given(st.data())
 def test_a_mangled_manifest_is_read_or_refused(sample, data):
     content = bytearray(manifest_in(sample).encode())

@@ -48,7 +48,9 @@ def read(lab, vm):
 
 
 def fetch(lab, node, address):
-    return lab.control("exec", node, "--", "curl", "-sS", "--noproxy", "*", "-m", "20", f"{address}/token").strip()
+    return lab.control(
+        "exec", node, "--", "curl", "-sS", "--noproxy", "*", "-m", "20", f"{address}/token"
+    ).strip()
 
 
 def test_a_vm_goes_back_forks_and_hibernates(lab):

@@ -82,7 +82,11 @@ def _stand_ins(random, tuning, make_machine):
             "boot_id": lambda: f"boot {this_host().boots}",
         },
         "agent.vms.supervisor": {"end_translations": _end_translations},
-        "agent.vms.transit": {"TapListener": vmm.Tap, "TapWriter": vmm.Tap, "flows_to_carry": _flows_to_carry},
+        "agent.vms.transit": {
+            "TapListener": vmm.Tap,
+            "TapWriter": vmm.Tap,
+            "flows_to_carry": _flows_to_carry,
+        },
     }
 
 

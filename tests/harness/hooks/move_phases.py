@@ -46,10 +46,10 @@ def _hold_within(owner, name, phase):
 def _freeze_with_the_commit_sent(store_class, commit_class):
     original = store_class.write
 
-    async def write(store, command, *rest):
+    async def write(store, command, *rest, **options):
         if not (isinstance(command, commit_class) and Path("hold-proposed").exists()):  # noqa: ASYNC240
-            return await original(store, command, *rest)
-        writing = asyncio.create_task(original(store, command, *rest))
+            return await original(store, command, *rest, **options)
+        writing = asyncio.create_task(original(store, command, *rest, **options))
         for _ in range(3):  # the task proposes, and then Raft takes a step and sends
             await asyncio.sleep(0)
         for _ in _holding("proposed"):

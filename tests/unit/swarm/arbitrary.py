@@ -84,6 +84,7 @@ def arbitrary_command(random, state):
         "serial": service.rollout.serial if service and service.rollout else 0,
     }
     on_trial = mostly([vm.id for vm in state.vms.values() if vm.replica and vm.replica.on_trial], [vm_id])
+    outgoing = mostly([node.id for node in state.nodes.values() if node.standing != "member"], NODE_IDS)
     slot = pick([0, 1, 1, 2, 3])
     fingerprint = mostly([state.keyring.fingerprint] if state.keyring else [], [b"1", b"2"])
     snapshot_id = mostly([each.id for each in state.snapshots_of(vm_id)] or list(state.snapshots), ["?"])
@@ -196,8 +197,8 @@ def arbitrary_command(random, state):
         ),
         lambda: nodes.AbandonReplicas(node_id=node_id(), only_singletons=pick([True, False])),
         lambda: nodes.BeginRemoval(node_id=node_id(), force=mostly([False], [True])),
-        lambda: nodes.ReleaseNode(node_id=node_id()),
-        lambda: nodes.RemoveNode(node_id=node_id()),
+        lambda: nodes.ReleaseNode(node_id=outgoing),
+        lambda: nodes.RemoveNode(node_id=outgoing),
         lambda: add_image(pick(["app", "other"]), image(pick("xy"), mostly([("serve",)], [()])), node_id()),
         lambda: images.SignImage(digest=image(pick("xy")).digest, signature=Signature(pick("ab"), "", "")),
         lambda: images.TagImage(digest=image(pick("xy")).digest, names=(pick(["x:1", "y:1"]),)),

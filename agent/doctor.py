@@ -22,6 +22,7 @@ _TOOL_PACKAGES = {
     "sqfstar": "squashfs-tools",
     "sqfs2tar": "squashfs-tools-ng",
     "mkfs.ext4": "e2fsprogs",
+    "setpriv": "util-linux",
 }
 
 

@@ -10,7 +10,7 @@ from agent import identity
 from agent.images import vmif
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore, hash_bytes
-from swarm.errors import IgniteError, Unavailable
+from swarm.errors import HostError, IgniteError, Unavailable
 from swarm.host.files import load_record
 from swarm.images import Image
 from swarm.store import Store
@@ -75,7 +75,11 @@ class Collector:
         with contextlib.suppress(FileNotFoundError):
             content = self._blobs.path(image.digest).read_bytes()
             if hash_bytes(content) == image.manifest:
-                parts += [blob.digest for blob in vmif.Manifest.decode(content).source_blobs]
+                return parts + [blob.digest for blob in vmif.Manifest.decode(content).source_blobs]
+        if any(map(self._blobs.has, parts)):  # its layers may be here too, and nothing else names them
+            raise HostError(
+                f"the manifest of image {image.id[:19]} is damaged; pull, load or remove the image"
+            )
         return parts
 
 

@@ -57,7 +57,7 @@ async def port_metrics(state: State) -> list[Metric]:
     rows = [
         ([str(each.port), each.protocol, owners[each.protocol, each.port], each.direction], each)
         for each in await port_traffic()
-        if (each.protocol, each.port) in owners
+        if each.packets and (each.protocol, each.port) in owners
     ]
     labels, through = ["port", "protocol", "owner", "direction"], "through the published port on this node."
     return [

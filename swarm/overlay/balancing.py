@@ -11,6 +11,7 @@ from ipaddress import IPv4Address
 
 from swarm.overlay.plan import Change, Share
 from swarm.overlay.rules import BRIDGE, INET
+from swarm.overlay.traffic import COUNTING_SETS
 from swarm.specs import Port
 
 _REFUSAL = ("meta l4proto tcp reject with tcp reset", "reject")
@@ -70,6 +71,7 @@ def _port_elements(owner: str, ports: tuple[Port, ...]) -> Iterator[_Element]:
         key = f"{_PROTOCOLS[port.protocol]} . {_port(port.published)}"
         yield f"{INET} ports", key, f" : goto {chains[port.mode]}"
         yield f"{INET} targets", key, f" : {_port(port.target)}"
+        yield from ((f"{INET} {name}", key, "") for name in COUNTING_SETS.values())
         if port.mode == "host":
             yield f"{INET} host_ports", key, ""
 

@@ -7,7 +7,7 @@ import msgspec
 from swarm.host.tools import run_tool
 from swarm.overlay import names
 
-_SETS = {"received": "traffic_in", "sent": "traffic_out"}
+COUNTING_SETS = {"received": "traffic_in", "sent": "traffic_out"}
 _PROTOCOLS = {6: "tcp", 17: "udp"}
 
 
@@ -20,17 +20,16 @@ class PortTraffic(NamedTuple):
 
 
 def counting_rules() -> str:
-    """For the inet table. A port that has been silent for a day is forgotten."""
-    kind = "type inet_proto . inet_service; flags dynamic, timeout; timeout 1d; size 131072; counter;"
+    """For the inet table. Looking a port up in a set is what counts it."""
+    kind = "type inet_proto . inet_service; counter;"
     count = "".join(
-        f"meta l4proto {protocol} ct direction {direction} "
-        f"update @{name} {{ meta l4proto . ct original proto-dst }}\n"
+        f"meta l4proto {protocol} ct direction {direction} meta l4proto . ct original proto-dst @{name}\n"
         for protocol in _PROTOCOLS.values()
-        for direction, name in zip(("original", "reply"), _SETS.values(), strict=True)
+        for direction, name in zip(("original", "reply"), COUNTING_SETS.values(), strict=True)
     )
     published = "ct status dnat ct reply ip saddr @segment_subnets ct original ip daddr != @segment_subnets"
     return f"""
-    {" ".join(f"set {name} {{ {kind} }};" for name in _SETS.values())}
+    {" ".join(f"set {name} {{ {kind} }};" for name in COUNTING_SETS.values())}
     chain count_prerouting {{
         type filter hook prerouting priority -90;
         {published} goto count
@@ -46,7 +45,7 @@ def counting_rules() -> str:
 
 async def port_traffic() -> list[PortTraffic]:
     found = []
-    for direction, name in _SETS.items():
+    for direction, name in COUNTING_SETS.items():
         listing = await run_tool("nft", "--json", "--numeric", "list", "set", "inet", names.NFT_TABLE, name)
         for item in msgspec.json.decode(listing)["nftables"]:
             for element in (each["elem"] for each in item.get("set", {}).get("elem", ())):

@@ -73,7 +73,7 @@ def test_guests_on_different_nodes_talk_by_name(lab):
     assert first["node"] != second["node"]
     assert eventually(lambda: lab.shell("n3", "web.1", "wget -qO- web.2")) == greeting(second)
     assert lab.shell("n3", "web.1", f"wget -qO- {third['id'][:12]}") == greeting(third)
-    answers = re.findall(r"Address: ([0-9.]+)$", lab.shell("n1", "web.2", "nslookup -type=a web"), re.M)
+    answers = re.findall(r"Address: ([0-9.]+)$", lab.shell("n1", "web.2", "nslookup -type=a tasks.web"), re.M)
     assert sorted(answers) == sorted(vm["ip"] for vm in (first, second, third))
 
 
@@ -239,7 +239,7 @@ def test_a_workload_that_ignores_the_stop_signal_is_killed(lab):
         (("run", "--name", "a;b", IMAGE), "invalid VM name"),
         (("run", "-p", "8080:80", IMAGE), "port 8080 is already published by web"),
         (("run", "-p", "7377:80", IMAGE), "where nodes join"),
-        (("run", "-p", "70000:80", IMAGE), "between 1 and 65535"),
+        (("run", "-p", "70000:80", IMAGE), "from 1 to 65535"),
         (("run", "--memory", "10t", IMAGE), "3 nodes lack memory"),
         (("run", "--vcpu", "255", IMAGE), "3 nodes have too few CPUs"),
         (("service", "create", "--memory", "10t", IMAGE), "too large for every node"),

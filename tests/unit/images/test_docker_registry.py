@@ -7,6 +7,7 @@ import logging
 import pytest
 
 from agent.config import RegistryConfig
+from swarm.errors import HostError
 from tests.unit.images.archives import SampleImage, digest, file, oci_archive
 from tests.unit.images.node import running_node
 from tests.unit.images.registries import (
@@ -143,3 +144,14 @@ async def test_tokens_are_fetched_once_and_credentials_are_kept_nowhere(tmp_path
         path.read_bytes() for path in node.directory.rglob("*") if path.is_file()
     )
     assert PASSWORD.encode() not in kept and REFRESH_TOKEN.encode() not in kept
+
+
+async def test_nothing_is_freed_while_a_manifest_that_may_name_it_is_damaged(tmp_path):
+    async with running_node(tmp_path / "node", {}) as node:
+        await node.ign("load", stdin=oci_archive(SampleImage(IMAGE.layers, names=("app:1",))))
+        (listed,) = json.loads(await node.ign("images", "--json"))
+        next(node.directory.rglob(listed["digest"].removeprefix("sha256:"))).write_bytes(b"decayed")
+        before = node.files()
+        with pytest.raises(HostError, match="is damaged"):
+            await node.collect()
+        assert node.files() == before

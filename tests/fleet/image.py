@@ -58,6 +58,7 @@ def _bootstrap(root):
     packages = [*_BASE, *(name for name in _dependencies() if name != "qemu-system-x86")]
     _run(
         *("mmdebstrap", "--variant=apt", f"--include={','.join(packages)}"),
+        "--dpkgopt=force-unsafe-io",
         *(f"--dpkgopt=path-exclude=/usr/share/{name}/*" for name in _UNREAD),
         f'--customize-hook=chroot "$1" apt-get install -y --no-install-recommends {_QEMU}',
         *(SUITE, root, _source(SUITE), _source(f"{SUITE}-backports")),

@@ -39,15 +39,13 @@ Fate = Literal["keep", "claim", "delete", "set aside"]
 def _may_be_last_copy(state: State, node_id: str, volume: Volume) -> bool:
     """The volume's new node was lost, perhaps before it had run the VM."""
     home = state.nodes.get(volume.node_id)
-    return (
-        home is None
-        or home.state == "down"
-        or any(
-            (past.outcome, past.move.stage, past.move.source, past.move.destination)
-            == ("failed", "committed", node_id, home.id)
-            for past in state.past_moves.values()
-        )
+    if home is None or home.state == "down":
+        return True
+    there = (past for past in reversed(state.past_moves.values()) if past.move.destination == home.id)
+    last = next(
+        (past for past in there if past.move.source == node_id and past.move.stage == "committed"), None
     )
+    return last is not None and last.outcome == "failed"
 
 
 def fate_of_disk(state: State, node_id: str, volume_id: str, label: Label) -> Fate:

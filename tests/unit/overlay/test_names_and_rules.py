@@ -132,7 +132,7 @@ def test_wireguard_gos_report_is_read(private_key, peers):
     for key, (address, handshake, received) in peers.items():
         lines += [f"public_key={key.hex()}", f"endpoint={address}:7", f"last_handshake_time_sec={handshake}"]
         lines += [f"rx_bytes={received}", "persistent_keepalive_interval=25", f"allowed_ip={address}/32"]
-        state = PeerState(f"{address}:7", [f"{address}/32"], 25, handshake > 0, received)
+        state = PeerState(f"{address}:7", [f"{address}/32"], 25, handshake, received)
         expected[base64.b64encode(key).decode()] = state
     assert parse_userspace_state(lines) == DeviceState(
         base64.b64encode(private_key).decode(), 51820, expected

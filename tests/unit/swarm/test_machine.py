@@ -190,7 +190,7 @@ def test_the_leader_settles_any_state_and_every_change_can_be_told(seed):
 
 def test_the_arbitrary_sequences_get_every_command_accepted():
     accepted = set()
-    for seed in range(60):
+    for seed in range(150):
         machine = busy_machine() if seed % 10 else ClusterMachine()
         for entry in entries(Random(seed), machine, 200):
             if not machine.apply(encode_entry(entry)):

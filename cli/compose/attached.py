@@ -1,6 +1,5 @@
 """`ign up` in the foreground: shows what the replicas write until all have ended, or stops them."""
 
-import os
 import signal
 import sys
 import threading
@@ -10,7 +9,7 @@ from cli.client import Client
 from cli.compose.project import Project
 from cli.compose.waiting import POLL_INTERVAL, check_can_start, has_ended, replicas_of, services_of
 from cli.output import complain, printable
-from cli.streams import frames
+from cli.streams import frames, write_all
 from cli.terminal import handling
 from swarm.api.services import ScaleRequest, ServiceView
 from swarm.api.vms import VmView
@@ -43,11 +42,9 @@ class Attachment:
         self._running_before = {vm.id for vm in earlier if vm.started}
 
     def _write(self, stream: int, label: bytes, lines: list[bytes]) -> None:
-        rest = b"".join(label + line + b"\n" for line in lines)
         with self._writing:
             try:
-                while rest:
-                    rest = rest[os.write(stream, rest) :]
+                write_all(stream, b"".join(label + line + b"\n" for line in lines))
             except BrokenPipeError:
                 self._is_unread = True
 

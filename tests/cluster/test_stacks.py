@@ -97,6 +97,15 @@ def test_a_stack_that_the_swarm_refuses_leaves_nothing_and_names_the_line(lab):
     assert (names(lab, "service"), names(lab, "volume"), names(lab, "network")) == ([], [], ["default"])
 
 
+def test_a_port_that_is_taken_refuses_an_update_whole(lab):
+    write("services: {a: {<<: *small, scale: 0}, b: {<<: *small, scale: 0}}")
+    lab.ign("n1", "up", "-d")
+    write("services: {a: {<<: *small, scale: 0, user: nobody}, b: {<<: *small, ports: [7377:80]}}")
+    before = lab.json("n1", "service", "ls")
+    assert "services.b: port 7377 is where nodes join" in lab.refusal("n2", "up", "-d")
+    assert lab.json("n1", "service", "ls") == before
+
+
 def test_a_dry_run_needs_no_image(lab):
     write("services: {web: {build: ., vm: {kernel: some-kernel}}}")
     assert "service shop_web would be created" in lab.ign("n1", "up", "--dry-run")

@@ -27,6 +27,10 @@ def running(lab):
     return {vm["name"]: vm for vm in lab.json("n1", "stack", "ps", "counter") if vm["state"] == "running"}
 
 
+def on_disk(lab):
+    return {kind for kind in ("vms", "volumes") if any(lab.directory.glob(f"n?/**/{kind}/*"))}
+
+
 def test_the_example_comes_up_is_updated_outlives_a_drain_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLE, tmp_path / "counter"))
     archives = {name: debian.archive(name) for name in BASE_IMAGES}
@@ -61,11 +65,11 @@ def test_the_example_comes_up_is_updated_outlives_a_drain_and_leaves_nothing(tmp
         assert running(lab)["counter_redis.1"]["id"] != redis["id"]
         assert visit(lab, "n1") == ("Welcome", 8)
 
+        assert on_disk(lab) == {"vms", "volumes"}
         lab.ign("n3", "down", "-v")
         for kind in ("stack", "service", "volume", "secret"):
             assert lab.json("n1", kind, "ls") == []
         assert [network["name"] for network in lab.json("n1", "network", "ls")] == ["default"]
         eventually(lambda: lab.json("n1", "ps", "-a") == [])
-        eventually(lambda: not list(lab.directory.glob("n?/**/volumes/*")))
-        eventually(lambda: not list(lab.directory.glob("n?/**/vms/*")))
+        eventually(lambda: not on_disk(lab))
         assert http_get(lab, "switch", lab.address("n1"), 8080) is None

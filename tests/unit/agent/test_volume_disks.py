@@ -52,7 +52,7 @@ class Node:
         await self.volumes.provide(self.state, self.state.vms["db"])
 
     async def expect(self):
-        self.place("other", ("other", self.id, "copying"), has_data=True)
+        self.place("n2", ("n2", self.id, "copying"), has_data=True)
         await self.volumes.expect(self.state, self.state.vms["db"])
 
     async def review(self, is_synced=True):
@@ -84,9 +84,9 @@ async def test_it_is_deleted_only_once_synced_state_lacks_it(node):
 
 
 async def test_the_source_keeps_it_while_the_vm_may_be_given_back(node):
-    node.place("other", (node.id, "other", "committed"))
+    node.place("n2", (node.id, "n2", "committed"))
     assert await node.review() == "kept"
-    node.place("other")
+    node.place("n2")
     assert await node.review() == "deleted"
 
 
@@ -94,7 +94,7 @@ async def test_an_arrival_replaces_a_stale_copy_and_goes_with_its_move(node):
     await node.expect()
     assert node.disk.read_bytes() == bytes(16 << 20)
     assert await node.review() == "kept"
-    node.place("other")
+    node.place("n2")
     assert await node.review() == "deleted"
 
 
@@ -105,7 +105,7 @@ async def test_a_late_arrival_leaves_the_volume_itself_alone(node):
     assert node.disk.read_bytes() == content
 
 
-@pytest.mark.parametrize(("place", "fate"), [(None, "kept"), ("other", "set aside")])
+@pytest.mark.parametrize(("place", "fate"), [(None, "kept"), ("n2", "set aside")])
 async def test_a_recovered_state_deletes_nothing(node, place, fate):
     node.recover()
     node.place(place or node.id)

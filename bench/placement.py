@@ -14,6 +14,7 @@ from swarm.commands.services import CreateService
 from swarm.decisions.agenda import Agenda
 from swarm.decisions.liveness import Attendance
 from swarm.images import Blob, Image, ImageConfig
+from swarm.levels import LEVEL
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.records import Cluster, NodeFacts
 from swarm.references import normalize_reference
@@ -37,6 +38,7 @@ def _facts(number: int) -> NodeFacts:
         public_key=_id("key", number),
         cpus=16,
         memory_mib=32768,
+        level=LEVEL,
     )
 
 

@@ -196,7 +196,7 @@ def arbitrary_command(random, state):
             node_id=node_id(), availability=pick(["active"] * 2 + ["pause", "drain"])
         ),
         lambda: nodes.AbandonReplicas(node_id=node_id(), only_singletons=pick([True, False])),
-        lambda: nodes.BeginRemoval(node_id=node_id(), force=mostly([False], [True])),
+        lambda: nodes.BeginRemoval(node_id=node_id(), force=pick([True, False])),
         lambda: nodes.ReleaseNode(node_id=outgoing),
         lambda: nodes.RemoveNode(node_id=outgoing),
         lambda: add_image(pick(["app", "other"]), image(pick("xy"), mostly([("serve",)], [()])), node_id()),

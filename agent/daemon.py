@@ -10,9 +10,11 @@ import signal
 from collections.abc import Iterator
 from pathlib import Path
 
+from agent.api.archives import ArchiveRoutes
 from agent.api.events import EventRoutes
+from agent.api.execs import ExecRoutes
 from agent.api.files import FileRoutes, UnlockRoutes
-from agent.api.inside import routes_into_vms
+from agent.api.logs import LogRoutes
 from agent.api.monitoring import MonitoringRoutes
 from agent.api.moves import MoveRoutes
 from agent.api.networks import NetworkRoutes
@@ -23,13 +25,14 @@ from agent.api.snapshots import SnapshotRoutes
 from agent.api.stacks import StackRoutes
 from agent.api.swarm import SwarmRoutes
 from agent.api.time_machine import TimeMachineRoutes
+from agent.api.usage import UsageRoutes
 from agent.api.vms import VmRoutes
 from agent.api.volumes import VolumeRoutes
 from agent.config import Config
 from agent.dataplane import Dataplane
 from agent.doctor import check_privileges, examine_host
 from agent.identity import IdentityFile
-from agent.images.service import Images
+from agent.image_service import Images
 from agent.images.store import BlobStore
 from agent.membership.introductions import seek_introductions
 from agent.membership.ports import Ports
@@ -115,7 +118,10 @@ async def _run(config: Config, cleanup: contextlib.AsyncExitStack) -> None:
         *TimeMachineRoutes(store, owners).routes(),
         *SnapshotRoutes(store, depot, differences, importer, images.catalogue, vault).routes(),
         *EventRoutes(store).routes(),
-        *routes_into_vms(store, owners),
+        *LogRoutes(store, owners).routes(),
+        *ExecRoutes(store, owners).routes(),
+        *ArchiveRoutes(store, owners).routes(),
+        *UsageRoutes(store, owners).routes(),
     ]
     exporter = Exporter(store, overlay, supervisor.processes)
     monitoring = MonitoringRoutes(store, dataplane, exporter).routes()

@@ -9,7 +9,6 @@ from agent.config import Config
 from agent.guest import prepare_kernel
 from agent.qemu import detect_vmm, qemu_version
 from swarm.api.cluster import Check
-from swarm.checks import check_from_error
 from swarm.errors import HostError, IgniteError
 from swarm.host.tools import find_tool
 from swarm.overlay.host_firewall import find_obstacles
@@ -85,23 +84,23 @@ async def _check_vms(config: Config) -> list[Check]:
     except HostError as error:
         checks.append(
             Check(
-                "qemu", "failed", check_from_error("qemu", "failed", error).detail, "install qemu-system-x86"
+                "qemu", "failed", Check.from_error("qemu", "failed", error).detail, "install qemu-system-x86"
             )
         )
     try:
         kernel = await prepare_kernel(config.cache_dir, config.vm.kernel, config.vm.kernel_modules)
         checks.append(Check("kernel", "ok", f"{kernel.release} ({kernel.image})"))
     except (IgniteError, OSError) as error:
-        checks.append(check_from_error("kernel", "failed", error))
+        checks.append(Check.from_error("kernel", "failed", error))
     if any(check.status == "failed" for check in checks):
         return [*checks, Check("accelerator", "failed", "not tried", "mend QEMU and the kernel first")]
     try:
         vmm = await detect_vmm(config.cache_dir, kernel, config.vm.accelerator)
     except (IgniteError, OSError) as error:
-        return [*checks, check_from_error("accelerator", "failed", error)]
+        return [*checks, Check.from_error("accelerator", "failed", error)]
     if vmm.accelerator == "kvm":
         return [*checks, Check("accelerator", "ok", "kvm")]
-    kvm = check_from_error("accelerator", "warning", vmm.kvm_problem)
+    kvm = Check.from_error("accelerator", "warning", vmm.kvm_problem)
     remedy = f"use a machine with working KVM{kvm.remedy and ': '}{kvm.remedy}"
     return [*checks, replace(kvm, detail=f"tcg, which is slow: {kvm.detail}", remedy=remedy)]
 

@@ -19,17 +19,15 @@ from bench.probe import ECHO_PORT, probing
 from bench.programs import BenchFailed, wait_for
 from cli.client import Client
 from swarm.api import Problem
-from swarm.api.moves import MoveEnded, MoveRequest, MoveView
-from swarm.teleport.progress import Progress, Round
+from swarm.api.moves import MoveEnded, MoveEvent, MoveRequest, MoveView
+from swarm.teleport.progress import Round
 
 MOVES = 10
 FEW_MOVES = 3
 CLIENT = "n3"
 AFTERMATH = 0.25  # the probe goes on while the guest warms up, and the old copy is removed
 _SLOW_LINK = "tc qdisc add dev eth0 root tbf rate 100mbit burst 64k latency 20ms"
-_EVENTS: msgspec.json.Decoder[Progress | MoveEnded | Problem] = msgspec.json.Decoder(
-    Progress | MoveEnded | Problem
-)
+_EVENTS: msgspec.json.Decoder[MoveEvent] = msgspec.json.Decoder(MoveEvent)
 
 
 def _workload(working_set_mib: int, rest: float, filled_mib: int = 0) -> str:

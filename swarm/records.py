@@ -303,6 +303,10 @@ class Vm(Record, frozen=True, kw_only=True):
         return self.spec.hostname or self.id[:12]
 
     @property
+    def has_yet_to_run(self) -> bool:
+        return self.state in ("pending", "starting")
+
+    @property
     def has_ended(self) -> bool:
         return self.state in ("exited", "failed", "lost")
 

@@ -124,6 +124,11 @@ class State:
         node = self.nodes.get(node_id)
         return node.name if node else node_id[:12]
 
+    def is_down(self, node_id: str) -> bool:
+        """False for a node that the swarm does not have."""
+        node = self.nodes.get(node_id)
+        return node is not None and node.state == "down"
+
     def vms_on(self, node_id: str) -> list[Vm]:
         """The VMs that a node owns; with "", those that have no node."""
         return [self.vms[vm_id] for vm_id in sorted(self._by_node.get(node_id, ()))]

@@ -8,15 +8,18 @@ import os
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from pathlib import Path
+from typing import TypeVar
 
 from swarm.commands import AnyCommand
-from swarm.errors import UNCERTAIN, HostError, Unavailable
+from swarm.errors import UNCERTAIN, Conflict, HostError, NotFound, Unavailable
 from swarm.journal import Change, Journal
 from swarm.levels import check_all_can_apply
 from swarm.machine import ClusterMachine, Entry, encode_entry, raise_if_refused
 from swarm.raft import NoQuorum, Raft
 from swarm.state import State
 from swarm.tasks import Beacon
+
+T = TypeVar("T")
 
 _RETRY_PAUSE = 0.2
 # After a pass over the state, a follower of changes rests for this many times the CPU that it used.
@@ -149,6 +152,14 @@ class Store:
         if raft is self.raft and not self._has_caught_up:
             self._has_caught_up = True
             self.notify()
+
+    async def look_up(self, question: Callable[[State], T]) -> T:
+        """Refreshes only before it gives a refusal: another node may just have added what is missing."""
+        try:
+            return question(self.state)
+        except (NotFound, Conflict):
+            await self.refresh()
+            return question(self.state)
 
     async def keep_synced(self) -> None:
         while True:

@@ -7,16 +7,15 @@ from urllib.parse import parse_qsl
 
 from aiohttp import web
 
-from agent.api.exchange import flag, output_stream, refresh_if_possible
-from agent.api.helpers import SILENCE_TIMEOUT, helper_output, helper_process
-from agent.api.remote import INPUT_PART_BYTES, RemoteProcess
+from agent.api.exchange import flag, output_stream, requested_vm
 from agent.api.routing import OUTPUT, TAR, Route, get, put
 from agent.guest.helpers import Helper, Job
 from agent.peers.owners import Owners
+from agent.remote.helpers import SILENCE_TIMEOUT, helper_output, helper_process
+from agent.remote.process import INPUT_PART_BYTES, RemoteProcess
 from agent.vms.log import STDOUT
 from swarm.api.streams import archive_name
 from swarm.errors import InvalidInput, Unavailable
-from swarm.lookup import find_vm
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import first_of
@@ -67,8 +66,7 @@ class ArchiveRoutes:
         ]
 
     async def _start(self, request: web.Request, helper: Helper) -> tuple[RemoteProcess, Vm]:
-        await refresh_if_possible(request, self._store)
-        vm = find_vm(self._store.state, request.match_info["vm"])
+        vm = await requested_vm(request, self._store)
         return helper_process(self._owners, vm, helper), vm
 
     async def _pack(self, request: web.Request) -> web.StreamResponse:

@@ -4,12 +4,12 @@ import contextlib
 
 from aiohttp import web
 
-from agent.api.changes import read_changes
 from agent.api.images import image_views, new_tag
 from agent.api.routing import Route, post
 from agent.images.catalogue import Catalogue
 from agent.images.commit import record_commit
 from agent.peers.owners import Owners
+from agent.remote.changes import read_changes
 from swarm.api.images import CommitRequest, ImageView
 from swarm.lookup import find_vm
 from swarm.store import Store

@@ -8,7 +8,13 @@ import time
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import problem, refresh_if_possible, start_stream
+from agent.api.exchange import (
+    JSON_LINES_TYPE,
+    problem,
+    refresh_if_possible,
+    start_stream,
+    write_line,
+)
 from agent.api.routing import Route, get, lines_of
 from agent.api.views import shown_time
 from swarm.api.cluster import Event
@@ -68,7 +74,7 @@ class EventRoutes:
         journal = store.state.journal
         position = journal.position
         past = [] if since is None else journal.since(journal.earliest) or []
-        response = await start_stream(request, "application/x-ndjson")
+        response = await start_stream(request, JSON_LINES_TYPE)
 
         async def send(changes: list[Change]) -> None:
             earliest, latest = since or 0, math.inf if until is None else until
@@ -89,7 +95,7 @@ class EventRoutes:
                         missed = Unavailable(
                             "some events were missed, as this node caught up or you fell behind"
                         )
-                        await response.write(msgspec.json.encode(problem(missed)) + b"\n")
+                        await write_line(response, problem(missed))
                         break
                     await send(changes)
         return response

@@ -13,10 +13,14 @@ from aiohttp import web
 from swarm.api import IDEMPOTENCY_HEADER, STALE_HEADER, Problem
 from swarm.api.streams import END_STREAM, STREAM_HEADER, StreamEnd
 from swarm.errors import IgniteError, InvalidInput, Unavailable
+from swarm.lookup import find_vm
+from swarm.records import Vm
 from swarm.store import Store
 
 T = TypeVar("T")
 READ_PATIENCE = 3  # longer than an election
+JSON_LINES_TYPE = "application/x-ndjson"
+OUTPUT_TYPE = "application/vnd.ignite.stream"
 _STALE = web.RequestKey("stale", str)
 
 
@@ -52,6 +56,12 @@ async def refresh_if_possible(request: web.Request, store: Store) -> None:
         request[_STALE] = " ".join(str(error).encode("ascii", "replace").decode().split())
 
 
+async def requested_vm(request: web.Request, store: Store) -> Vm:
+    """For a route that works without quorum too."""
+    await refresh_if_possible(request, store)
+    return find_vm(store.state, request.match_info["vm"])
+
+
 def _headers(request: web.Request) -> dict[str, str]:
     return {STALE_HEADER: request[_STALE]} if _STALE in request else {}
 
@@ -75,6 +85,10 @@ async def start_stream(
     return response
 
 
+async def write_line(response: web.StreamResponse, content: msgspec.Struct) -> None:
+    await response.write(msgspec.json.encode(content) + b"\n")
+
+
 class OutputStream:
     def __init__(self, response: web.StreamResponse) -> None:
         self.response = response
@@ -95,7 +109,7 @@ async def output_stream(
     request: web.Request, headers: Mapping[str, str] | None = None
 ) -> AsyncIterator[OutputStream]:
     """The status has gone out before the work is done, so an error travels in the last frame."""
-    stream = OutputStream(await start_stream(request, "application/vnd.ignite.stream", headers))
+    stream = OutputStream(await start_stream(request, OUTPUT_TYPE, headers))
     with contextlib.suppress(ConnectionError):
         try:
             yield stream

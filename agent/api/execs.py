@@ -9,20 +9,19 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from agent.api.exchange import output_stream, refresh_if_possible
-from agent.api.log_reader import LogReader
-from agent.api.remote import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess
+from agent.api.exchange import output_stream, requested_vm
 from agent.api.routing import BYTES, OUTPUT, Route, post
 from agent.guest import WORKLOAD
 from agent.peers import vm_calls
 from agent.peers.messages import Done, VmCall
 from agent.peers.owners import Owners
+from agent.remote.log_reader import LogReader
+from agent.remote.process import INPUT_PART_BYTES, PARTING_TIMEOUT, Input, RemoteProcess
 from agent.vms.local import KILLED
 from swarm.api.streams import EXEC_HEADER, AttachRequest, ExecRequest, ResizeRequest
 from swarm.api.vms import SignalRequest
 from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound
 from swarm.link import Link
-from swarm.lookup import find_vm
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import cancel, first_of, uninterrupted
@@ -66,8 +65,7 @@ class ExecRoutes:
         if not body.command:
             raise InvalidInput("no command given")
         check_process((*body.command, body.user, body.workdir), body.env)
-        await refresh_if_possible(request, self._store)
-        vm = find_vm(self._store.state, request.match_info["vm"])
+        vm = await requested_vm(request, self._store)
         if vm.state != "running":
             raise Conflict(f"{vm.name} is not running: it is {vm.state}")
         if vm.paused:
@@ -83,8 +81,7 @@ class ExecRoutes:
         return stream.response
 
     async def _attach(self, request: web.Request, body: AttachRequest) -> web.StreamResponse:
-        await refresh_if_possible(request, self._store)
-        vm = find_vm(self._store.state, request.match_info["vm"])
+        vm = await requested_vm(request, self._store)
         reader, typed = LogReader(self._store, self._owners, vm), Input()
         has_input = body.stdin and vm.spec.stdin
         session = _Session(vm.id, WORKLOAD, typed if has_input else None, asyncio.Event())

@@ -93,14 +93,10 @@ class ImageRoutes:
     async def _inspect(self, request: web.Request) -> ImageDetails:
         """With `cached`, an image that this node knows of is shown without asking the leader."""
         text = request.match_info["image"]
-        if not flag(request, "cached"):
+        if flag(request, "cached"):
+            image = (await self._store.look_up(lambda state: find_image(state, text))).image
+        else:
             await refresh_if_possible(request, self._store)
-        try:
-            image = find_image(self._store.state, text).image
-        except NotFound:
-            if not flag(request, "cached"):
-                raise
-            await self._store.refresh()
             image = find_image(self._store.state, text).image
         state = self._store.state
         names = names_of(state, image.digest)

@@ -11,14 +11,14 @@ from typing import NamedTuple, Self
 
 from aiohttp import web
 
-from agent.api.exchange import OutputStream, flag, output_stream, refresh_if_possible
-from agent.api.log_lines import Prefixer, WholeLines, timestamp
-from agent.api.log_reader import LogReader, Sink
+from agent.api.exchange import OutputStream, flag, output_stream, refresh_if_possible, requested_vm
 from agent.api.routing import OUTPUT, Route, get
 from agent.peers.owners import Owners
+from agent.remote.log_lines import Prefixer, WholeLines, timestamp
+from agent.remote.log_reader import LogReader, Sink
 from agent.vms.log import STDERR, Record
 from swarm.errors import IgniteError, InvalidInput, NotFound, Unavailable
-from swarm.lookup import find_service, find_vm
+from swarm.lookup import find_service
 from swarm.records import Vm
 from swarm.store import Store
 from swarm.tasks import Background, first_of
@@ -117,8 +117,7 @@ class LogRoutes:
 
     async def _of_vm(self, request: web.Request) -> web.StreamResponse:
         query = _Query.of(request)
-        await refresh_if_possible(request, self._store)
-        reader = LogReader(self._store, self._owners, find_vm(self._store.state, request.match_info["vm"]))
+        reader = LogReader(self._store, self._owners, await requested_vm(request, self._store))
         async with output_stream(request) as stream:
             printer = _Printer(stream, query)
             if query.tail is not None:
@@ -157,7 +156,7 @@ class _ServiceLog:
                     key: task for key, task in copies.items() if key in store.state.vms or not task.done()
                 }
                 for vm in sorted(store.state.replicas_of(service_id), key=lambda vm: vm.serial):
-                    if vm.id not in copies and vm.node_id and vm.state not in ("pending", "starting"):
+                    if vm.id not in copies and vm.node_id and not vm.has_yet_to_run:
                         copies[vm.id] = tasks.start(self._copy_replica(vm, tail))
                 tail = None  # all that a later replica writes is new
                 is_over = (time_left := query.time_left) is not None and time_left <= 0

@@ -4,16 +4,21 @@ import asyncio
 import contextlib
 import hashlib
 
-import msgspec
 from aiohttp import web
 
-from agent.api.exchange import problem, refresh_if_possible, request_id, start_stream
+from agent.api.exchange import (
+    JSON_LINES_TYPE,
+    problem,
+    refresh_if_possible,
+    request_id,
+    start_stream,
+    write_line,
+)
 from agent.api.routing import Route, get, lines_of, post
 from agent.api.views import move_view, past_move_view
 from agent.peers.client import Peers
 from agent.peers.messages import MoveNews, WatchMove
-from swarm.api import Problem
-from swarm.api.moves import MoveEnded, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
+from swarm.api.moves import MoveEnded, MoveEvent, MoveRequest, MoveView, RebalanceRequest, RebalanceStep
 from swarm.commands.moves import AbortMove, RequestMove, can_move
 from swarm.decisions.moves import destinations
 from swarm.decisions.rebalance import plan_rebalance
@@ -23,7 +28,7 @@ from swarm.records import Move, MoveLimits, Vm
 from swarm.state import State
 from swarm.store import Store
 from swarm.tasks import first_of
-from swarm.teleport.progress import Phase, Progress
+from swarm.teleport.progress import Phase
 from swarm.validation import check_move_limits
 
 # The source adds its figures just after the move has ended.
@@ -45,7 +50,7 @@ class MoveRoutes:
                 "/moves/{move}/progress",
                 self._progress,
                 "Stream a move's progress, until it ends",
-                sends=lines_of(Progress | MoveEnded | Problem),
+                sends=lines_of(MoveEvent),
             ),
             post("/moves/{move}/cancel", self._cancel, "Cancel a move"),
             post("/swarm/rebalance", self._rebalance, "Plan, or begin, moves that even the swarm out"),
@@ -119,7 +124,7 @@ class MoveRoutes:
     async def _progress(self, request: web.Request) -> web.StreamResponse:
         await refresh_if_possible(request, self._store)
         store, move_id = self._store, self._resolve(request.match_info["move"])
-        response = await start_stream(request, "application/x-ndjson")
+        response = await start_stream(request, JSON_LINES_TYPE)
 
         def has_figures() -> bool:
             past = store.state.past_moves.get(move_id)
@@ -132,22 +137,22 @@ class MoveRoutes:
         with contextlib.suppress(ConnectionError):
             try:
                 await first_of(until_ended(), self._relay(move_id, response), self._fail_without_quorum())
-                await _write_line(response, MoveEnded(self._view(move_id)))
+                await write_line(response, MoveEnded(self._view(move_id)))
             except (Unavailable, NotFound) as error:
-                await _write_line(response, problem(error))
+                await write_line(response, problem(error))
         return response
 
     async def _relay(self, move_id: str, response: web.StreamResponse) -> None:
         """Progress is a courtesy: the log alone says how the move ends."""
         if live := self._live(move_id):
             if live[1].stage == "queued":
-                await _write_line(response, Phase("queued"))
+                await write_line(response, Phase("queued"))
             with (
                 contextlib.suppress(Unavailable),
                 await self._peers.call(live[1].source, WatchMove(move_id)) as link,
             ):
                 while True:
-                    await _write_line(response, (await link.expect(MoveNews)).event)
+                    await write_line(response, (await link.expect(MoveNews)).event)
         await asyncio.Future()
 
     async def _fail_without_quorum(self) -> None:
@@ -186,7 +191,3 @@ class MoveRoutes:
                 )
             )
         return steps
-
-
-async def _write_line(response: web.StreamResponse, event: msgspec.Struct) -> None:
-    await response.write(msgspec.json.encode(event) + b"\n")

@@ -10,7 +10,7 @@ from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, shown_time
 from agent.peers.everyone import Everyone
 from agent.peers.owners import Owners
-from swarm.api.networks import ConnectRequest, NetworkRequest, NetworkView
+from swarm.api.networks import RESERVED_NAMES, ConnectRequest, NetworkRequest, NetworkView
 from swarm.commands.networks import ConnectVm, CreateNetwork, DisconnectVm, RemoveNetwork
 from swarm.errors import Conflict, IgniteError, InvalidInput
 from swarm.lookup import find_network, find_vm, network_id
@@ -20,8 +20,6 @@ from swarm.spec_checks import check_aliases
 from swarm.state import State
 from swarm.store import Store
 from swarm.validation import check_labels, check_name, parse_subnet
-
-_DOCKERS_OWN = ("bridge", "host", "none")
 
 
 def _view(state: State, network: Network, *, with_members: bool) -> NetworkView:
@@ -45,7 +43,7 @@ def _view(state: State, network: Network, *, with_members: bool) -> NetworkView:
 async def network_command(body: NetworkRequest, key: bytes, everyone: Everyone | None) -> CreateNetwork:
     """With `everyone`, the nodes are asked which of their routes are in the way."""
     check_name("network", body.name)
-    if body.name in _DOCKERS_OWN:
+    if body.name in RESERVED_NAMES:
         raise InvalidInput(f"--network {body.name} has a meaning of its own; choose another name")
     check_labels("--label", body.labels)
     candidates = (parse_subnet(body.subnet),) if body.subnet else SUBNET_POOLS

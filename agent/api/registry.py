@@ -4,10 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 
-import msgspec
 from aiohttp import web
 
-from agent.api.exchange import problem, start_stream
+from agent.api.exchange import JSON_LINES_TYPE, problem, start_stream, write_line
 from agent.api.routing import Route, lines_of, post
 from agent.images.catalogue import Catalogue
 from agent.images.registry.access import Registries
@@ -51,9 +50,9 @@ async def _with_progress(
         nonlocal response
         async with writing:
             if response is None:
-                response = await start_stream(request, _PROGRESS.media_type)
+                response = await start_stream(request, JSON_LINES_TYPE)
             with contextlib.suppress(ConnectionError):  # the handler is about to be cancelled
-                await response.write(msgspec.json.encode(event) + b"\n")
+                await write_line(response, event)
 
     try:
         await report(await transfer(report))

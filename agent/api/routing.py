@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from agent.api.exchange import parse, reply
+from agent.api.exchange import JSON_LINES_TYPE, OUTPUT_TYPE, parse, reply
 
 Handler = Callable[..., Awaitable[object]]
 
@@ -26,11 +26,11 @@ class Stream:
 
 BYTES = Stream("application/octet-stream")
 TAR = Stream("application/x-tar")
-OUTPUT = Stream("application/vnd.ignite.stream")
+OUTPUT = Stream(OUTPUT_TYPE)
 
 
 def lines_of(item: object) -> Stream:
-    return Stream("application/x-ndjson", item)
+    return Stream(JSON_LINES_TYPE, item)
 
 
 @dataclass(frozen=True)

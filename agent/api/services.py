@@ -11,7 +11,7 @@ from swarm.api.services import ScaleRequest, ServiceRequest, ServiceUpdateReques
 from swarm.api.vms import VmView
 from swarm.commands.services import CreateService, RemoveService, RollBackService, ScaleService, UpdateService
 from swarm.decisions.scheduler import check_could_ever_fit
-from swarm.errors import Conflict, InvalidInput, NotFound
+from swarm.errors import InvalidInput
 from swarm.lookup import find_service
 from swarm.records import Definition, Service
 from swarm.spec_checks import check_policy, check_service_shape
@@ -27,11 +27,7 @@ async def _checked_definition(store: Store, body: ServiceRequest) -> Definition:
     spec = await checked_spec(store, body, of_service=True)
     definition = Definition(spec=spec, replicas=replicas, ports=body.ports, policy=body.policy)
     check_service_shape(body.mode, body.singleton, definition)
-    try:
-        check_could_ever_fit(store.state, spec)
-    except Conflict:
-        await store.refresh()  # a larger node may just have joined
-        check_could_ever_fit(store.state, spec)
+    await store.look_up(lambda state: check_could_ever_fit(state, spec))
     return definition
 
 
@@ -106,11 +102,7 @@ class ServiceRoutes:
         key = request_id(request)
         store = self._store
         command = await service_command(store, body, key)
-        try:
-            spec = with_full_names(store.state, command.spec)
-        except NotFound:
-            await store.refresh()  # another node may just have made it
-            spec = with_full_names(store.state, command.spec)
+        spec = await store.look_up(lambda state: with_full_names(state, command.spec))
         await store.write(replace(command, spec=spec), key)
         return self._show(key.hex())
 

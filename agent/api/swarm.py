@@ -25,7 +25,6 @@ from swarm.api.cluster import (
     SwarmUpdateRequest,
     SwarmView,
 )
-from swarm.checks import check_from_error
 from swarm.commands.cluster import RotateToken, SetAutoRebalance
 from swarm.errors import Conflict, Unavailable
 from swarm.join.token import SECRET_BYTES, Token
@@ -83,7 +82,7 @@ class SwarmRoutes:
             await self._store.refresh()
             state = Check("state", "ok", "up to date")
         except Unavailable as error:
-            state = check_from_error("state", "failed", error)
+            state = Check.from_error("state", "failed", error)
         return [state, *await self._examine()]
 
     async def _inspect(self, request: web.Request) -> SwarmView:
@@ -126,7 +125,7 @@ class SwarmRoutes:
         tables = self._store.state.tables()
         with self._blobs.holding():
             blobs = [] if without_images else await gather_blobs(tables, self._images)
-            response = await start_stream(request, "application/octet-stream")
+            response = await start_stream(request, BYTES.media_type)
             async for part in write_backup(tables, blobs, self._blobs):
                 await response.write(part)
         return response

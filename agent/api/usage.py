@@ -8,14 +8,13 @@ from typing import Annotated, TypeVar
 import msgspec
 from aiohttp import web
 
-from agent.api.exchange import refresh_if_possible
-from agent.api.helpers import helper_output, helper_process
+from agent.api.exchange import requested_vm
 from agent.api.routing import Route, get
 from agent.guest.helpers import Helper, Job
 from agent.peers.owners import Owners
+from agent.remote.helpers import helper_output, helper_process
 from swarm.api.usage import ProcessView, UsageView
 from swarm.errors import Conflict, HostError, Unavailable
-from swarm.lookup import find_vm
 from swarm.records import Vm
 from swarm.store import Store
 
@@ -128,12 +127,8 @@ class UsageRoutes:
             get("/vms/{vm}/stats", self._stats, "Measure what a VM uses, for a second"),
         ]
 
-    async def _vm(self, request: web.Request) -> Vm:
-        await refresh_if_possible(request, self._store)
-        return find_vm(self._store.state, request.match_info["vm"])
-
     async def _top(self, request: web.Request) -> list[ProcessView]:
-        return await read_processes(self._owners, await self._vm(request))
+        return await read_processes(self._owners, await requested_vm(request, self._store))
 
     async def _stats(self, request: web.Request) -> UsageView:
-        return await read_usage(self._owners, await self._vm(request))
+        return await read_usage(self._owners, await requested_vm(request, self._store))

@@ -76,10 +76,9 @@ def node_details(store: Store, node: Node) -> NodeDetails:
 
 
 def shown_state(state: State, vm: Vm) -> str:
-    node = state.nodes.get(vm.node_id)
     if vm.has_ended:
         return "restarting" if will_restart(vm) else vm.state
-    if node and node.state == "down":
+    if state.is_down(vm.node_id):
         return "unreachable"
     if vm.desired == "stopped":
         return "stopping"

@@ -5,15 +5,15 @@ import signal
 
 from aiohttp import web
 
-from agent.api.exchange import flag, refresh_if_possible, request_id
+from agent.api.exchange import flag, refresh_if_possible, request_id, requested_vm
 from agent.api.routing import Route, delete, get, post
 from agent.api.time_machine import resume
 from agent.api.views import natural_order, vm_view
-from agent.api.watching import await_vm
 from agent.api.workloads import checked_spec, with_full_names
 from agent.peers.messages import AwaitRemoval, Done
 from agent.peers.owners import SLACK, Owners
 from agent.peers.vm_calls import SignalVm
+from agent.remote.watching import START_TIMEOUT, await_vm
 from swarm.api.vms import ExitView, RunRequest, SignalRequest, StopRequest, VmView
 from swarm.commands.vms import (
     SPARE_CARDS,
@@ -36,7 +36,6 @@ from swarm.spec_checks import check_restart
 from swarm.store import Store, step_id
 from swarm.validation import MAX_STOP_TIMEOUT, check_ports, check_range, check_vm_name
 
-START_TIMEOUT = 1800  # includes fetching the image from a peer
 # With --rm, how long an ended VM stays for a caller that is about to read its output, and for others.
 REMOVAL_DELAY = {True: 30.0, False: 0.5}
 
@@ -77,9 +76,8 @@ class VmRoutes:
         return [vm_view(state, vm) for vm in vms]
 
     async def _inspect(self, request: web.Request) -> VmView:
-        await refresh_if_possible(request, self._store)
-        state = self._store.state
-        return vm_view(state, find_vm(state, request.match_info["vm"]))
+        vm = await requested_vm(request, self._store)
+        return vm_view(self._store.state, vm)
 
     async def _run(self, request: web.Request, body: RunRequest) -> VmView:
         key, store = request_id(request), self._store
@@ -115,16 +113,13 @@ class VmRoutes:
         return vm_view(store.state, vm)
 
     def _is_out_of_reach(self, vm: Vm) -> bool:
-        node = self._store.state.nodes.get(vm.node_id)
-        return node is not None and node.state == "down"
+        return self._store.state.is_down(vm.node_id)
 
     async def _await_start(self, vm_id: str) -> Vm:
         return await await_vm(
             self._store,
             vm_id,
-            lambda vm: (
-                vm.state not in ("pending", "starting") or bool(vm.reason) or self._is_out_of_reach(vm)
-            ),
+            lambda vm: not vm.has_yet_to_run or bool(vm.reason) or self._is_out_of_reach(vm),
             START_TIMEOUT,
         )
 

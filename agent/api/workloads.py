@@ -1,7 +1,8 @@
+"""From the request for a VM or a service to its spec."""
+
 from msgspec.structs import replace
 
 from swarm.api.vms import WorkloadRequest
-from swarm.errors import NotFound
 from swarm.image_defaults import LABELS
 from swarm.lookup import find_file, find_image, find_network
 from swarm.records import FileKind
@@ -9,14 +10,6 @@ from swarm.spec_checks import check_spec
 from swarm.specs import FileGrant, VmSpec
 from swarm.state import State
 from swarm.store import Store
-
-
-async def _image_labels(store: Store, name: str) -> dict[str, str]:
-    try:
-        return find_image(store.state, name).image.config.labels
-    except NotFound:
-        await store.refresh()  # another node may just have added it
-        return find_image(store.state, name).image.config.labels
 
 
 def with_full_names(state: State, spec: VmSpec) -> VmSpec:
@@ -37,5 +30,6 @@ async def checked_spec(store: Store, body: WorkloadRequest, *, of_service: bool)
     """With the image's defaults for what the request leaves open."""
     check_spec(spec := body.spec(), of_service=of_service)
     if any(getattr(body, field) is None for field in LABELS):
-        check_spec(spec := body.spec(await _image_labels(store, body.image)), of_service=of_service)
+        stored = await store.look_up(lambda state: find_image(state, body.image))
+        check_spec(spec := body.spec(stored.image.config.labels), of_service=of_service)
     return spec

@@ -11,13 +11,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 
 from msgspec.structs import asdict
 
-from agent.api.changes import read_changes
-from agent.api.log_reader import LogReader
-from agent.api.vms import START_TIMEOUT
-from agent.api.watching import await_vm
 from agent.builds.actions import Run
 from agent.images.catalogue import Catalogue
 from agent.peers.owners import Owners
+from agent.remote.changes import read_changes
+from agent.remote.log_reader import LogReader
+from agent.remote.watching import START_TIMEOUT, await_vm
 from swarm.api.builds import BuildMachine
 from swarm.commands.images import RemoveImage, names_of
 from swarm.commands.vms import CreateVm, RemoveVm
@@ -74,9 +73,7 @@ class Runner:
         await self._catalogue.add(scaffold, ())
         command = CreateVm(vm_id=vm_id, name=f"build-{vm_id[:12]}", spec=spec, wanted_node=node_id)
         await uninterrupted(store.write(command))
-        vm = await await_vm(
-            store, vm_id, lambda vm: vm.state not in ("pending", "starting") or bool(vm.reason), START_TIMEOUT
-        )
+        vm = await await_vm(store, vm_id, lambda vm: not vm.has_yet_to_run or bool(vm.reason), START_TIMEOUT)
         if vm.started is None and vm.state != "exited":
             raise Conflict(f"the command could not start: {vm.reason or 'its node does not answer'}")
         reader = LogReader(store, self._owners, vm)

@@ -4,7 +4,6 @@ from cli.client import agent
 from cli.local_agent import examine_this_machine
 from cli.output import json_option, print_json, print_table
 from swarm.api.cluster import Check, Info
-from swarm.checks import check_from_error
 from swarm.errors import Unavailable
 
 
@@ -13,7 +12,7 @@ def _checks() -> list[Check]:
     try:
         info = client.get("/info", Info)
     except Unavailable as error:
-        return [check_from_error("agent", "warning", error), *examine_this_machine()]
+        return [Check.from_error("agent", "warning", error), *examine_this_machine()]
     running = Check(
         "agent", "ok", f"{info.name}, release {info.version}, {'in a swarm' if info.swarm else 'alone'}"
     )

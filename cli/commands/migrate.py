@@ -22,14 +22,12 @@ from cli.output import (
 from cli.progress import MAX_LINES, live_lines
 from cli.syntax.quantities import parse_bandwidth, parse_duration
 from swarm.api import Problem
-from swarm.api.moves import MoveEnded, MoveRequest, MoveView
+from swarm.api.moves import MoveEnded, MoveEvent, MoveRequest, MoveView
 from swarm.errors import Conflict, IgniteError
 from swarm.records import MoveLimits
 from swarm.teleport.progress import DiskCopy, Phase, Progress, Round
 
-_EVENTS: msgspec.json.Decoder[Progress | MoveEnded | Problem] = msgspec.json.Decoder(
-    Progress | MoveEnded | Problem
-)
+_EVENTS: msgspec.json.Decoder[MoveEvent] = msgspec.json.Decoder(MoveEvent)
 _LIMITS = MoveLimits()
 _PHASES = {
     "queued": "waiting for its turn",

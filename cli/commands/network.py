@@ -7,7 +7,7 @@ from cli.filters import COMMON, Filter, filter_option
 from cli.groups import Group
 from cli.options import always_so, labels_option, only_value, together
 from cli.output import age, for_each, json_option, listing_options, print_listing, shown_id
-from swarm.api.networks import ConnectRequest, NetworkRequest, NetworkView
+from swarm.api.networks import RESERVED_NAMES, ConnectRequest, NetworkRequest, NetworkView
 
 _networks_argument = names_argument("NETWORK", complete_networks)
 _network_and_vm = together(
@@ -40,7 +40,7 @@ def create(subnet: tuple[str, ...], internal: bool, labels: dict[str, str], name
     """
     if len(subnet) > 1:
         raise click.UsageError("a network has one --subnet; keep one")
-    if name in ("bridge", "host", "none"):
+    if name in RESERVED_NAMES:
         raise click.UsageError(f"{name!r} has a meaning of its own for --network; choose another name")
     request = NetworkRequest(name=name, subnet="".join(subnet), internal=internal, labels=labels)
     print(agent().post("/networks", request, NetworkView).id)

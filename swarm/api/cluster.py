@@ -27,6 +27,12 @@ class Check(msgspec.Struct, frozen=True):
     detail: str
     remedy: str = ""
 
+    @classmethod
+    def from_error(cls, name: str, status: str, error: Exception | str) -> "Check":
+        """Errors are worded as "cause; remedy", and only the cause may hold a semicolon of its own."""
+        cause, separator, remedy = str(error).rpartition("; ")
+        return cls(name, status, cause, remedy) if separator else cls(name, status, remedy)
+
 
 class Verdict(msgspec.Struct, frozen=True):
     status: str
@@ -64,7 +70,7 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
     """
 
     time: str
-    type: str  # node, service, vm, network, volume, secret, config or image
+    type: str  # node, service, vm, network, volume, secret, config, image or snapshot
     action: str
     id: str
     name: str

@@ -1,7 +1,8 @@
 import msgspec
 
-from swarm.api import Request
+from swarm.api import Problem, Request
 from swarm.records import MoveLimits
+from swarm.teleport.progress import Progress
 
 _LIMITS = MoveLimits()
 
@@ -45,3 +46,6 @@ class RebalanceStep(msgspec.Struct, frozen=True):
     destination: str
     reason: str
     move: str | None
+
+
+MoveEvent = Progress | MoveEnded | Problem  # a line of GET /moves/{move}/progress

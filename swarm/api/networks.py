@@ -2,6 +2,8 @@ import msgspec
 
 from swarm.api import Request
 
+RESERVED_NAMES = ("bridge", "host", "none")  # Docker's --network gives each a meaning of its own
+
 
 class NetworkRequest(Request, frozen=True, kw_only=True):
     name: str

@@ -52,7 +52,8 @@ class ExitView(msgspec.Struct, frozen=True, kw_only=True):
 class VmView(VmSpec, frozen=True, kw_only=True):
     id: str
     name: str
-    state: str  # pending, starting, running, paused, stopping, restarting, unreachable, exited, failed, lost
+    # pending, starting, running, paused, hibernated, stopping, restarting, unreachable, exited, failed, lost
+    state: str
     desired_state: str
     reason: str
     exit_code: int | None

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from agent.api.log_lines import MAX_LINE_BYTES, Prefixer, WholeLines, timestamp
+from agent.remote.log_lines import MAX_LINE_BYTES, Prefixer, WholeLines, timestamp
 from agent.vms.log import STDERR, STDOUT, Record
 
 pieces = st.text("ab\n", min_size=1, max_size=8).map(str.encode)

@@ -11,12 +11,12 @@ from types import SimpleNamespace
 import pytest
 
 from agent.api import usage
-from agent.api.helpers import helper_output, helper_process
 from agent.guest import GuestLost, ProcessSpec, ration
 from agent.guest.helpers import Helper, Job
 from agent.guest.wire import Kind, Tag
 from agent.peers.framing import FRAMING
 from agent.peers.listener import Conversations
+from agent.remote.helpers import helper_output, helper_process
 from agent.vms.calls import serve_vm_call
 from swarm.errors import Conflict, HostError, Unavailable
 from swarm.link import Link

@@ -9,7 +9,7 @@ import sys
 from agent import identity
 from agent.api.server import serving
 from agent.config import Config, SecurityConfig
-from agent.images.service import Images
+from agent.image_service import Images
 from agent.images.store import BlobStore
 from agent.peers.client import Peers
 from swarm.host.files import store_record

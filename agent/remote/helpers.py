@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 from collections.abc import AsyncGenerator
 
-from agent.api.remote import RemoteProcess
 from agent.guest.helpers import Helper
 from agent.guest.wire import printable
 from agent.peers.owners import Owners
+from agent.remote.process import RemoteProcess
 from agent.vms.log import STDOUT
 from swarm.errors import Conflict, IgniteError, InvalidInput, NotFound, Unavailable
 from swarm.records import Vm

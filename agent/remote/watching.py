@@ -1,3 +1,5 @@
+"""Waits for a VM to reach a state."""
+
 import asyncio
 import contextlib
 from collections.abc import Callable
@@ -5,6 +7,8 @@ from collections.abc import Callable
 from swarm.commands.vms import existing_vm
 from swarm.records import Vm
 from swarm.store import Store
+
+START_TIMEOUT = 1800  # includes fetching the image from a peer
 
 
 async def await_vm(store: Store, vm_id: str, condition: Callable[[Vm], bool], timeout: float | None) -> Vm:

@@ -44,7 +44,7 @@ class LogReader:
         """Until a VM that is started again has booted, its log looks complete."""
         if self._vm.run:
             await self._store.until_or_timeout(
-                lambda: not (vm := self._this_run()) or vm.state not in ("pending", "starting"), START_TIMEOUT
+                lambda: not (vm := self._this_run()) or not vm.has_yet_to_run, START_TIMEOUT
             )
 
     async def seek(self, lines: int | None) -> None:

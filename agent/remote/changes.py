@@ -2,9 +2,9 @@
 
 from collections.abc import AsyncGenerator
 
-from agent.api.helpers import helper_output, helper_process
 from agent.guest.helpers import Helper, Job
 from agent.peers.owners import Owners
+from agent.remote.helpers import helper_output, helper_process
 from agent.vms.contract import guest_mounts
 from swarm.commands.vms import existing_vm
 from swarm.records import Vm

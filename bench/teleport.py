@@ -80,7 +80,7 @@ class OurVm:
 
     def settled_pid(self) -> int:
         def sole_pid() -> int | None:
-            files = list(self._lab.directory.glob(f"*/data/vms/{self.id}/qemu.pid"))
+            files = list(self._lab.directory.glob(f"*/data/vms/{self.id}/qemu.lock"))
             return int(files[0].read_text()) if len(files) == 1 else None
 
         return wait_for("the old copy to go", sole_pid)

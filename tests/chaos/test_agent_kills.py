@@ -112,7 +112,7 @@ def test_a_half_made_vm_that_is_no_longer_wanted_is_removed(lab):
 def test_a_recycled_pid_is_not_adopted(lab):
     create(lab)
     await_running(lab)
-    (pid_file,) = (lab.home("n1") / "data" / "vms").glob("*/qemu.pid")
+    (pid_file,) = (lab.home("n1") / "data" / "vms").glob("*/qemu.lock")
     lab.control("kill", "n1")
     with subprocess.Popen(["sleep", "120"]) as bystander:
         try:

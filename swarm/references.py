@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from swarm.errors import InvalidInput
+from swarm.text import shown
 
 DEFAULT_REGISTRY = "docker.io"
 
@@ -28,8 +29,7 @@ def normalize_reference(text: str) -> str:
     """
 
     def invalid(reason: str) -> InvalidInput:
-        shown = text if len(text) <= 100 else f"{text[:100]}..."
-        return InvalidInput(f"{shown!r} is not a valid image name: {reason}")
+        return InvalidInput(f"{shown(text)} is not a valid image name: {reason}")
 
     if _IMAGE_ID.fullmatch(text):
         raise invalid("it is an image ID; use a name such as alpine:3.20")

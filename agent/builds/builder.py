@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import AsyncIterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -16,8 +15,7 @@ from agent.builds.planning import StagePlan, Step, plan, proxy_variables
 from agent.builds.running import Output, Runner
 from agent.builds.stages import SCRATCH, Origin, Outline
 from agent.images import limits, oci
-from agent.images.catalogue import Catalogue
-from agent.images.compose import (
+from agent.images.assembly import (
     Document,
     NewLayer,
     as_oci_image,
@@ -26,11 +24,13 @@ from agent.images.compose import (
     store_layer,
     with_rootfs,
 )
+from agent.images.catalogue import Catalogue
+from agent.images.hashing import write_stream
 from agent.images.instructions import merge_into
 from agent.images.layouts import check_layer_count
 from agent.images.load import read_manifest
 from agent.images.peers import ImageFetcher
-from agent.images.store import BlobStore, write_stream
+from agent.images.store import BlobStore
 from swarm.api.builds import BuildRequest
 from swarm.errors import Conflict, HostError, InvalidInput
 from swarm.images import Blob, Image
@@ -205,7 +205,7 @@ class _Build:
             layer = await (
                 self._run(action, draft) if isinstance(action, Run) else self._edit(action, source, draft)
             )
-            result = Result(layer, datetime.now(UTC).isoformat().replace("+00:00", "Z"))
+            result = Result(layer, oci.timestamp_now())
             await self._say(f" ---> Done in {time.monotonic() - began:.1f} s")
         await self._node.cache.put(keys, result)
         return result

@@ -8,10 +8,10 @@ from pathlib import Path
 import msgspec
 
 from agent.images import limits
-from agent.images.compose import NewLayer
-from agent.images.store import BlobStore, disk_errors
+from agent.images.assembly import NewLayer
+from agent.images.store import BlobStore
 from swarm.api.builds import PrunedCache
-from swarm.host.files import DamagedFile, load_record, store_record
+from swarm.host.files import DamagedFile, disk_errors, load_record, store_record
 from swarm.tasks import uninterrupted
 
 FORMAT_VERSION = 1

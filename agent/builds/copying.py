@@ -16,9 +16,10 @@ from agent.builds.actions import Copy, MakeDirectory
 from agent.builds.files import Files, check_can_be_in_layer
 from agent.images import limits
 from agent.images.layers import MergedFile, raw_name, with_content
-from agent.images.tarstream import begins_as_tar, shown
+from agent.images.tarstream import begins_as_tar
 from agent.images.tree import IMPLICIT_DIRECTORY, Inode, Kind
 from swarm.errors import InvalidInput
+from swarm.text import shown
 
 
 class _Item(NamedTuple):

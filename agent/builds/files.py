@@ -7,9 +7,10 @@ from pathlib import Path
 
 from agent.images import limits
 from agent.images.layers import Layer, inode_of, open_layer, raw_name, with_content
-from agent.images.tarstream import TarStream, shown
+from agent.images.tarstream import TarStream
 from agent.images.tree import WHITEOUT, Inode, Kind, Tree
 from swarm.errors import InvalidInput
+from swarm.text import shown
 from swarm.wildcards import has_wildcards, name_pattern
 
 _MAX_ACCOUNTS_BYTES = 16 * limits.MIB

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from agent.builds.actions import Copy, MakeDirectory
-from agent.images.lifetime import start_child
+from agent.images.children import running_child
 from swarm.errors import HostError, error_from_code
 from swarm.images import Blob
 
@@ -59,10 +59,5 @@ class Worker:
 
 @contextlib.asynccontextmanager
 async def running_worker(workspace: Path) -> AsyncIterator[Worker]:
-    process = await start_child("agent.builds.worker", workspace)
-    try:
+    async with running_child("agent.builds.worker", workspace) as process:
         yield Worker(process)
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()

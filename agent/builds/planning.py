@@ -22,9 +22,9 @@ from agent.images.instructions import (
     set_variables,
     variables_of,
 )
-from agent.images.tarstream import shown
 from agent.images.words import Scope, json_list
 from swarm.errors import InvalidInput
+from swarm.text import shown
 from swarm.validation import check_process
 
 _DEFAULT_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"

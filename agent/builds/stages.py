@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from agent.builds.syntax import Instruction, parse_dockerfile
-from agent.images.tarstream import shown
 from agent.images.words import Scope
 from swarm.api.builds import BuildNeeds, Recipe
 from swarm.api.images import PLATFORM
 from swarm.errors import InvalidInput
 from swarm.references import normalize_reference
+from swarm.text import shown
 
 SCRATCH = "scratch"
 _PLATFORM_ARGUMENTS = {

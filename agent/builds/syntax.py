@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from agent.builds.vm_defaults import VM_INSTRUCTIONS
 from agent.images.instructions import INSTRUCTIONS, check_argument
-from agent.images.tarstream import shown
 from agent.images.words import first_word, json_list
 from swarm.api.builds import MAX_DOCKERFILE_BYTES
 from swarm.errors import IgniteError, InvalidInput
+from swarm.text import shown
 
 MAX_INSTRUCTIONS = 2000
 

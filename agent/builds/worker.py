@@ -14,11 +14,12 @@ from agent.builds.copying import Draft, fingerprint
 from agent.builds.files import Files
 from agent.builds.jobs import CONTEXT_FILE, LAYER_FILE, LENGTH, Answer, Fingerprint, Layers, MakeLayer
 from agent.images import limits
+from agent.images.children import die_with_parent, yield_to_other_work
+from agent.images.hashing import hash_file
 from agent.images.layers import Layer
-from agent.images.lifetime import die_with_parent, yield_to_other_work
-from agent.images.squashfs import tar_of
-from agent.images.store import disk_errors, hash_file
+from agent.images.tarwriter import tar_of
 from swarm.errors import IgniteError, InvalidInput
+from swarm.host.files import disk_errors
 
 _KEPT_TREES = 2  # a copy's source and its base
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from agent.guest.cache import keep_newest, locked
 from swarm.errors import HostError, InvalidInput
+from swarm.host.cache import keep_newest, locked
 from swarm.host.files import sync_directory
 from swarm.host.tools import run_tool
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import msgspec
 
-from agent.guest.cache import keep_newest, locked
 from agent.guest.initramfs import build_initramfs
 from agent.guest.modules import needed_modules
 from swarm.errors import HostError
+from swarm.host.cache import keep_newest, locked
 from swarm.host.files import write_atomically
 
 PACKAGE_ROOT = Path("/var/lib/ignite-kernel")

@@ -7,10 +7,10 @@ import re
 import shutil
 from pathlib import Path
 
-from agent.guest.cache import locked
 from agent.guest.kernel import PACKAGE_ROOT, find_kernel, module_directory
 from agent.guest.modules import SHARING_MODULE, has_module
 from swarm.errors import HostError
+from swarm.host.cache import locked
 from swarm.host.files import sync_directory, write_atomically
 from swarm.host.tools import run_tool
 

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import IO
 
 from agent.images import limits
-from agent.images.oci import Descriptor
-from agent.images.tarstream import TarStream, shown
+from agent.images.oci import Descriptor, blob_name
+from agent.images.tarstream import TarStream
 from swarm.errors import InvalidInput
 from swarm.images import Blob
+from swarm.text import shown
 
 # OCI layouts, and the three ways in which Docker-style archives name a config.
 _NAMED_BY_DIGEST = re.compile(r"blobs/sha256/([0-9a-f]{64})|sha256:([0-9a-f]{64})|([0-9a-f]{64})\.json")
@@ -75,12 +76,12 @@ class Archive:
         return blob
 
     def holds(self, descriptor: Descriptor) -> bool:
-        return self.find(_blob_name(descriptor)) is not None
+        return self.find(blob_name(descriptor.digest)) is not None
 
     def blob(self, descriptor: Descriptor) -> Blob:
         if not descriptor.digest.startswith("sha256:"):
             raise InvalidInput(f"the archive uses the digest {shown(descriptor.digest)}; save it with sha256")
-        name = _blob_name(descriptor)
+        name = blob_name(descriptor.digest)
         blob = self.member(name)
         if blob != Blob(descriptor.digest, descriptor.size):
             raise _damaged(name)
@@ -93,10 +94,6 @@ class Archive:
                 "rebuild the image"
             )
         return self.path(blob.digest).read_bytes()
-
-
-def _blob_name(descriptor: Descriptor) -> str:
-    return "blobs/" + descriptor.digest.replace(":", "/")
 
 
 def _clean(name: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Se
 from msgspec.structs import replace
 
 from agent.images import limits
-from agent.images.compose import Document, as_oci_image, extend, store_layer
+from agent.images.assembly import Document, as_oci_image, extend, store_layer
 from agent.images.load import KnownImage, LoadedImage, convert_stored, load_archive, time_limit
 from agent.images.oci import Descriptor
 from agent.images.peers import ImageFetcher

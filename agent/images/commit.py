@@ -1,9 +1,8 @@
 """The config of an image that is made from a VM."""
 
-from datetime import UTC, datetime
-
-from agent.images.compose import Document
-from agent.images.instructions import apply_instruction, set_variables
+from agent.images import oci
+from agent.images.assembly import Document
+from agent.images.instructions import apply_instruction, set_variables, variables_of
 from swarm.api.images import CommitRequest
 from swarm.specs import Workload
 
@@ -21,13 +20,11 @@ def record_commit(config: Document, workload: Workload, request: CommitRequest) 
         "Labels": {**(settings.get("Labels") or {}), **workload.labels},
     }
     settings.update({key: value for key, value in chosen.items() if value})
-    set_variables(
-        settings, {name: value for name, _, value in (entry.partition("=") for entry in workload.env)}
-    )
+    set_variables(settings, variables_of({"Env": workload.env}))
     for change in request.changes:
         apply_instruction(settings, change)
 
-    config["created"] = datetime.now(UTC).isoformat().replace("+00:00", "Z")
+    config["created"] = oci.timestamp_now()
     config["author"] = request.author
     entry = {"created": config["created"], "author": request.author, "comment": request.message}
     config.setdefault("history", []).append({"created_by": "ign commit", **entry})

@@ -13,14 +13,15 @@ import msgspec
 
 from agent.images import limits, oci, vmif
 from agent.images.archive import Archive
+from agent.images.children import die_with_parent, yield_to_other_work
+from agent.images.hashing import hash_file
 from agent.images.layers import Layer, merge_layers, merged_files
 from agent.images.layouts import SourceImage, find_images
-from agent.images.lifetime import die_with_parent, yield_to_other_work
 from agent.images.load import JOB_FILE, ArchiveJob, KnownImage, LoadedImage, Outcome, StoredJob
 from agent.images.signatures import ARCHIVE_MEMBER, decode_signatures
 from agent.images.squashfs import write_squashfs
-from agent.images.store import disk_errors, hash_file
 from swarm.errors import IgniteError, InvalidInput
+from swarm.host.files import disk_errors
 from swarm.images import Blob, Image
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from agent import identity
 from agent.images import vmif
+from agent.images.hashing import hash_bytes
 from agent.images.peers import ImageFetcher
-from agent.images.store import BlobStore, hash_bytes
+from agent.images.store import BlobStore
 from swarm.errors import HostError, IgniteError, Unavailable
 from swarm.host.files import load_record
 from swarm.images import Image

@@ -7,10 +7,10 @@ from typing import Any
 
 from agent.images import limits
 from agent.images.oci import NANOSECONDS
-from agent.images.tarstream import shown
 from agent.images.words import Scope, first_word, json_list
 from swarm.errors import InvalidInput
 from swarm.signals import signal_number
+from swarm.text import shown
 
 Settings = dict[str, Any]  # the "config" of an OCI config
 

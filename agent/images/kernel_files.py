@@ -13,8 +13,8 @@ from pathlib import Path
 from agent.guest.initramfs import build_initramfs
 from agent.guest.kernel import find_kernel
 from agent.images import limits
+from agent.images.children import die_with_parent, yield_to_other_work
 from agent.images.kernels import RESULT
-from agent.images.lifetime import die_with_parent, yield_to_other_work
 from agent.images.tarstream import TarStream
 from swarm.errors import IgniteError, InvalidInput
 from swarm.host.files import write_atomically

@@ -8,11 +8,11 @@ import shutil
 from pathlib import Path
 
 from agent.guest import GuestKernel
-from agent.guest.cache import keep_newest, locked
 from agent.guest.initramfs import build_initramfs
-from agent.images.lifetime import start_child
+from agent.images.children import running_child
 from agent.images.peers import ImageFetcher
 from swarm.errors import InvalidInput
+from swarm.host.cache import keep_newest, locked
 from swarm.records import StoredImage
 from swarm.tasks import uninterrupted
 
@@ -69,14 +69,10 @@ def _ready(directory: Path) -> GuestKernel | None:
 
 async def _extract(rootfs: Path, workspace: Path) -> str:
     """What is wrong, if anything."""
-    process = await start_child("agent.images.kernel_files", rootfs, workspace)
-    try:
-        async with asyncio.timeout(_TIMEOUT):
-            problem, _ = await process.communicate()
-    except TimeoutError:
-        return f"reading it took over {_TIMEOUT} s"
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()
+    async with running_child("agent.images.kernel_files", rootfs, workspace) as process:
+        try:
+            async with asyncio.timeout(_TIMEOUT):
+                problem, _ = await process.communicate()
+        except TimeoutError:
+            return f"reading it took over {_TIMEOUT} s"
     return f"its reader ended with status {process.returncode}" if process.returncode else problem.decode()

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.images import limits
-from agent.images.tarstream import TarStream, shown
+from agent.images.tarstream import TarStream
 from agent.images.tree import Inode, Kind, Tree
 from swarm.errors import InvalidInput
+from swarm.text import shown
 
 _XATTR_RECORD = "SCHILY.xattr."
 _SQUASHFS_XATTR_NAMESPACES = (b"user.", b"trusted.", b"security.")

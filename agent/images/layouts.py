@@ -8,13 +8,12 @@ import msgspec
 
 from agent.images import limits, oci
 from agent.images.archive import NOT_AN_IMAGE, Archive
-from agent.images.tarstream import MAGIC_BYTES, compression_of, shown
+from agent.images.tarstream import MAGIC_BYTES, compression_of
 from swarm.api.images import PLATFORM
 from swarm.errors import InvalidInput
 from swarm.images import Blob
 from swarm.references import normalize_reference
-
-_ATTESTATION_PLATFORM = "unknown/unknown"
+from swarm.text import shown
 
 
 class SourceImage(NamedTuple):
@@ -105,7 +104,7 @@ class _IndexSearch:
         config = oci.parse(self._document(manifest.config), oci.Config, "an image config")
         if config.name == PLATFORM:
             return _checked(self._archive, entry, manifest, config)
-        if config.name != _ATTESTATION_PLATFORM:
+        if config.name != oci.ATTESTATION_PLATFORM:
             others.add(config.name)
         return None
 
@@ -160,7 +159,7 @@ def _name_of(entry: oci.Descriptor) -> str | None:
 
 def _is_attestation(entry: oci.Descriptor) -> bool:
     return "vnd.docker.reference.type" in (entry.annotations or {}) or (
-        entry.platform is not None and entry.platform.name == _ATTESTATION_PLATFORM
+        entry.platform is not None and entry.platform.name == oci.ATTESTATION_PLATFORM
     )
 
 

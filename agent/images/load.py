@@ -10,9 +10,10 @@ from pathlib import Path
 import msgspec
 
 from agent.images import limits, oci
-from agent.images.lifetime import start_child
-from agent.images.store import BlobStore, disk_errors
+from agent.images.children import start_child
+from agent.images.store import BlobStore
 from swarm.errors import HostError, error_from_code
+from swarm.host.files import disk_errors
 from swarm.host.tools import find_tool
 from swarm.images import Image, ImageConfig, Signature
 

@@ -22,6 +22,7 @@ MANIFEST_TYPES = (MANIFEST, "application/vnd.docker.distribution.manifest.v2+jso
 CONFIG_TYPES = (CONFIG, "application/vnd.docker.container.image.v1+json")
 INDEX_TYPES = (INDEX, "application/vnd.docker.distribution.manifest.list.v2+json")
 EMPTY_LAYER = f"sha256:{hashlib.sha256(bytes(1024)).hexdigest()}"  # the diff_id of a tar without entries
+ATTESTATION_PLATFORM = "unknown/unknown"
 NANOSECONDS = 10**9
 
 _PORT = re.compile(r"[0-9]{1,5}/(tcp|udp|sctp)")
@@ -172,6 +173,15 @@ class Config(Platform):
             return None
         seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         return seconds if seconds >= 0 else None  # Go writes the year 1 for "unknown"
+
+
+def blob_name(digest: str) -> str:
+    """Its path in an OCI layout."""
+    return "blobs/" + digest.replace(":", "/")
+
+
+def timestamp_now() -> str:
+    return datetime.now(UTC).isoformat().replace("+00:00", "Z")
 
 
 def parse(document: bytes, kind: type[T], subject: str) -> T:

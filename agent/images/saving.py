@@ -10,6 +10,7 @@ from agent.images import oci
 from agent.images.load import read_manifest
 from agent.images.signatures import ARCHIVE_MEMBER, encode_signatures
 from agent.images.store import BlobStore
+from agent.images.tarwriter import END, padding
 from swarm.images import Blob, Signature
 from swarm.references import is_tag, locate
 
@@ -35,8 +36,10 @@ async def write_archive(store: BlobStore, images: Iterable[SavedImage]) -> Async
         blobs += [blob, *manifest.blobs]
         labelled: list[dict[str, str] | None] = [*map(_annotations, names)] if names else [None]
         entries += [oci.Descriptor(oci.MANIFEST, blob.digest, blob.size, None, each) for each in labelled]
-        layers = [_member_name(layer.blob) for layer in manifest.layers or ()]
-        listing.append(oci.SavedImage(_member_name(manifest.config.blob), [*filter(is_tag, names)], layers))
+        layers = [oci.blob_name(layer.digest) for layer in manifest.layers or ()]
+        listing.append(
+            oci.SavedImage(oci.blob_name(manifest.config.digest), [*filter(is_tag, names)], layers)
+        )
 
     documents = {
         "oci-layout": {"imageLayoutVersion": "1.0.0"},
@@ -47,14 +50,14 @@ async def write_archive(store: BlobStore, images: Iterable[SavedImage]) -> Async
     if signed:  # not in the index, where other tools would take it for a second image
         contents[ARCHIVE_MEMBER] = encode_signatures(signed)
     for name, content in contents.items():
-        yield _header(name, len(content)) + content + _padding(len(content))
+        yield _header(name, len(content)) + content + padding(len(content))
     yield _header("blobs", None) + _header("blobs/sha256", None)
     for blob in dict.fromkeys(blobs):
-        yield _header(_member_name(blob), blob.size)
+        yield _header(oci.blob_name(blob.digest), blob.size)
         async for part in store.read(blob.digest):
             yield part
-        yield _padding(blob.size)
-    yield bytes(2 * tarfile.BLOCKSIZE)
+        yield padding(blob.size)
+    yield END
 
 
 def _annotations(name: str) -> dict[str, str]:
@@ -67,10 +70,6 @@ def _annotations(name: str) -> dict[str, str]:
     }
 
 
-def _member_name(blob: Blob) -> str:
-    return "blobs/" + blob.digest.replace(":", "/")
-
-
 def _header(name: str, size: int | None) -> bytes:
     """Of a file, or without a size, of a directory."""
     header = tarfile.TarInfo(name)
@@ -78,7 +77,3 @@ def _header(name: str, size: int | None) -> bytes:
     if size is None:
         header.type, header.mode = tarfile.DIRTYPE, 0o755
     return header.tobuf()
-
-
-def _padding(size: int) -> bytes:
-    return bytes(-size % tarfile.BLOCKSIZE)

@@ -3,9 +3,7 @@
 import asyncio
 import contextlib
 import errno
-import hashlib
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -22,13 +20,13 @@ from collections.abc import (
 from contextvars import ContextVar
 from pathlib import Path
 
-from swarm.errors import UNCERTAIN, HostError, IgniteError, InvalidInput
-from swarm.host.files import sync_directory
+from agent.images.hashing import hash_file, write_stream
+from swarm.errors import UNCERTAIN, IgniteError, InvalidInput
+from swarm.host.files import disk_errors, sync_directory
 from swarm.images import Blob
+from swarm.references import is_digest
 from swarm.tasks import uninterrupted
 
-_DIGEST = re.compile(r"sha256:([0-9a-f]{64})")
-_WRITE_BYTES = 1 << 20
 _READ_BYTES = 512 << 10
 
 _UNCERTAIN_HOLD_SECONDS = 60
@@ -57,10 +55,9 @@ class BlobStore:
             sync_directory(root.parent)
 
     def path(self, digest: str) -> Path:
-        match = _DIGEST.fullmatch(digest)
-        if match is None:
+        if not is_digest(digest):
             raise InvalidInput(f"{digest[:100]!r} is not a digest: write sha256: and 64 lowercase hex digits")
-        return self._blobs / match[1]
+        return self._blobs / digest.removeprefix("sha256:")
 
     def has(self, digest: str) -> bool:
         return self.path(digest).is_file()
@@ -159,7 +156,7 @@ class BlobStore:
             garbage = [
                 digest
                 for digest, path in found
-                if digest not in kept and _DIGEST.fullmatch(digest) and path.stat().st_mtime >= spare_before
+                if digest not in kept and is_digest(digest) and path.stat().st_mtime >= spare_before
             ]
         if garbage:
             self._remove(garbage)
@@ -227,53 +224,6 @@ class BlobStore:
         with disk_errors(self._unfinished):
             for workspace in self._unfinished.iterdir():
                 shutil.rmtree(workspace)
-
-
-@contextlib.contextmanager
-def disk_errors(directory: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise _disk_full(directory) from None
-        raise HostError(f"cannot use {directory}: {error.strerror or error}; check its disk") from None
-
-
-def _disk_full(directory: Path) -> HostError:
-    return HostError(f"the disk that holds {directory} is full; free some space and try again")
-
-
-async def write_stream(path: Path, chunks: AsyncIterable[bytes], limit: int) -> Blob | None:
-    """Writes and hashes off the loop. Gives up with None as soon as more than `limit` bytes arrive."""
-    hasher = hashlib.sha256()
-
-    def append(data: bytearray) -> None:
-        # Opened anew each time, so that cancellation never closes a file under a thread that writes to it.
-        with disk_errors(path.parent), path.open("ab") as file:
-            file.write(data)
-        hasher.update(data)
-
-    size = 0
-    pending = bytearray()
-    async for chunk in chunks:
-        size += len(chunk)
-        if size > limit:
-            return None
-        pending += chunk
-        if len(pending) >= _WRITE_BYTES:
-            await asyncio.to_thread(append, pending)
-            pending = bytearray()
-    await asyncio.to_thread(append, pending)
-    return Blob(f"sha256:{hasher.hexdigest()}", size)
-
-
-def hash_bytes(content: bytes) -> Blob:
-    return Blob(f"sha256:{hashlib.sha256(content).hexdigest()}", len(content))
-
-
-def hash_file(path: Path) -> Blob:
-    with path.open("rb") as file:
-        return Blob(f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()}", file.tell())
 
 
 def _has_digest(path: Path, digest: str) -> bool:

@@ -216,9 +216,3 @@ def _decompressed(head: bytes, rest: IO[bytes]) -> io.BufferedIOBase:
             decompressor = zstandard.ZstdDecompressor(max_window_size=2 * limits.GIB)  # `zstd --long=31`
             return io.BufferedReader(cast(Any, decompressor.stream_reader(whole, read_across_frames=True)))
     return whole
-
-
-def shown(name: str | bytes) -> str:
-    """A name from an archive, made safe for a one-line message."""
-    text = name.decode(errors="replace") if isinstance(name, bytes) else name
-    return repr(text if len(text) <= 100 else f"{text[:100]}...")

@@ -13,12 +13,12 @@ from agent.images.layouts import check_layer_count, wrong_platform
 from agent.images.load import read_manifest
 from agent.images.registry.repository import Repository
 from agent.images.store import BlobStore, DamagedBlob
-from agent.images.tarstream import shown
 from swarm.api.images import PLATFORM, Step
 from swarm.errors import InvalidInput, Unavailable
 from swarm.images import Blob
 from swarm.references import is_digest
 from swarm.tasks import cancel
+from swarm.text import shown
 
 _REPORT_INTERVAL = 0.1
 
@@ -62,7 +62,7 @@ def _choose(entries: list[oci.Descriptor], variant: str) -> oci.Descriptor:
     images = [entry for entry in entries if entry.media_type in (*oci.INDEX_TYPES, *oci.MANIFEST_TYPES)]
     fitting = [entry for entry in images if entry.platform is None or entry.platform.name == PLATFORM]
     if not fitting:
-        platforms = {entry.platform.name for entry in images if entry.platform} - {"unknown/unknown"}
+        platforms = {entry.platform.name for entry in images if entry.platform} - {oci.ATTESTATION_PLATFORM}
         raise wrong_platform(None, platforms or {"no platform"})
     # As in Docker: the variant that is asked for, else the best below it.
     fitting.sort(key=lambda entry: (entry.platform is None, entry.variant))

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import msgspec
 
 from agent.images import limits
-from agent.images.tarstream import shown
 from swarm.errors import InvalidInput
+from swarm.text import shown
 
 WHITEOUT = b".wh."
 _OPAQUE = b".wh..wh..opq"

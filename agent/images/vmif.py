@@ -6,7 +6,7 @@ import cbor2
 import msgspec
 
 from agent.images import oci
-from agent.images.store import hash_bytes
+from agent.images.hashing import hash_bytes
 from swarm.errors import HostError
 from swarm.images import Blob, Image
 

@@ -11,12 +11,12 @@ from typing import Literal
 import msgspec
 
 from agent.guest import Guest, GuestKernel
-from agent.guest.cache import keep_newest, locked
 from agent.qemu.confinement import KVM_DEVICE
 from agent.qemu.cpu import query_cpu
 from agent.qemu.machine import Machine
 from agent.qemu.spec import QEMU, MachineSpec, Vmm
 from swarm.errors import HostError, IgniteError
+from swarm.host.cache import keep_newest, locked
 from swarm.host.files import load_record, store_record
 from swarm.host.tools import run_tool
 

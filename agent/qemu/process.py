@@ -9,13 +9,13 @@ import time
 from pathlib import Path
 
 from agent.guest import GuestKernel
-from agent.guest.cache import try_lock
 from agent.qemu.arguments import Start, qemu_arguments
 from agent.qemu.confinement import confined
 from agent.qemu.descriptors import GUEST_SOCKET, MONITOR_SOCKET, Inheritance
 from agent.qemu.logs import CONSOLE_LOG, QEMU_LOG
 from agent.qemu.spec import QEMU, MachineSpec, Vmm
 from swarm.errors import Conflict, HostError
+from swarm.host.cache import try_lock
 from swarm.host.processes import Process, start_detached
 from swarm.host.tools import find_tool
 

@@ -17,11 +17,11 @@ from typing import BinaryIO
 from msgspec.structs import replace
 
 from agent.guest import Guest, GuestKernel
-from agent.guest.cache import keep_newest, locked
 from agent.qemu.arguments import Descriptors, memory_kib, qemu_arguments
 from agent.qemu.machine import Machine
 from agent.qemu.spec import QEMU, MachineSpec, Nic, Vmm, spare_nic
 from swarm.errors import IgniteError
+from swarm.host.cache import keep_newest, locked
 from swarm.host.processes import boot_id
 from swarm.host.tools import find_tool
 from swarm.tasks import uninterrupted

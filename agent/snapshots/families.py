@@ -9,14 +9,20 @@ from collections import Counter
 from collections.abc import AsyncIterator, Set
 from pathlib import Path
 
-from agent.images.store import disk_errors
 from agent.snapshots.manifest import Manifest, id_of
 from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.parts import new_digests
 from agent.snapshots.shelf import MANIFEST_SUFFIX, Shelf
 from agent.vms.set_aside import set_aside
 from swarm.errors import InvalidInput
-from swarm.host.files import DamagedFile, load_record, make_directories, store_record, sync_directory
+from swarm.host.files import (
+    DamagedFile,
+    disk_errors,
+    load_record,
+    make_directories,
+    store_record,
+    sync_directory,
+)
 from swarm.tasks import Beacon, cancel, uninterrupted
 
 FORMAT_VERSION = 1

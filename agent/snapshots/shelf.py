@@ -7,11 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
-from agent.images.store import disk_errors
 from agent.snapshots.manifest import Part, id_of
 from agent.snapshots.packs import Damaged, Packs, digest_of
 from agent.snapshots.parts import entries_of, leaves_of
-from swarm.host.files import write_atomically
+from swarm.host.files import disk_errors, write_atomically
 from swarm.tasks import uninterrupted
 
 MANIFEST_SUFFIX = ".manifest"

@@ -1,7 +1,9 @@
 """Files that survive power loss whole. These calls block: use `asyncio.to_thread` on an event loop."""
 
+import contextlib
+import errno
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,6 +16,18 @@ T = TypeVar("T")
 
 class DamagedFile(HostError):
     pass
+
+
+@contextlib.contextmanager
+def disk_errors(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise HostError(
+                f"the disk that holds {directory} is full; free some space and try again"
+            ) from None
+        raise HostError(f"cannot use {directory}: {error.strerror or error}; check its disk") from None
 
 
 def sync_directory(directory: Path) -> None:

@@ -19,6 +19,11 @@ def find_tool(name: str) -> str:
     return found
 
 
+def tool_failure(name: str, status: int, complaint: bytes) -> HostError:
+    reason = " ".join(complaint.decode(errors="replace").split())[-400:]
+    return HostError(f"{name} failed with status {status}: {reason}")
+
+
 async def run_tool(
     name: str, *arguments: str | Path, stdin: bytes = b"", cwd: Path | None = None, timeout: float = 30
 ) -> bytes:
@@ -41,7 +46,6 @@ async def run_tool(
             with contextlib.suppress(ProcessLookupError):
                 process.kill()
             await process.wait()
-    if process.returncode != 0:
-        reason = " ".join(complaint.decode(errors="replace").split())[-400:]
-        raise HostError(f"{name} failed with status {process.returncode}: {reason}")
+    if process.returncode:
+        raise tool_failure(name, process.returncode, complaint)
     return output

@@ -7,9 +7,9 @@ from collections.abc import AsyncIterator, Sequence
 import msgspec
 
 from agent.images import limits, oci
+from agent.images.hashing import hash_bytes
 from agent.images.registry.repository import Repository
 from agent.images.signatures import decode_signatures, encode_signatures
-from agent.images.store import hash_bytes
 from swarm.errors import InvalidInput, NotFound
 from swarm.images import Signature
 from swarm.references import is_digest

@@ -6,8 +6,8 @@ import aiohttp
 import msgspec
 
 from agent.images.registry.transport import read_whole
-from agent.images.tarstream import shown
 from swarm.errors import IgniteError, InvalidInput, NotFound, Unavailable
+from swarm.text import shown
 
 _MAX_BYTES = 1 << 16
 

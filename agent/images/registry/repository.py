@@ -7,10 +7,10 @@ import aiohttp
 from yarl import URL
 
 from agent.images import limits, oci
+from agent.images.hashing import hash_bytes
 from agent.images.registry import transport
 from agent.images.registry.auth import Session
 from agent.images.registry.refusals import refusal
-from agent.images.store import hash_bytes
 from swarm.errors import Unavailable
 from swarm.images import Blob
 from swarm.references import is_digest

@@ -13,7 +13,7 @@ from agent.builds import cache
 from agent.builds.actions import Copy
 from agent.builds.copying import Draft, fingerprint
 from agent.builds.files import Files
-from agent.images.compose import NewLayer
+from agent.images.assembly import NewLayer
 from agent.images.oci import Descriptor
 from swarm.errors import InvalidInput
 from tests.unit.builds.projects import base_archive, write_project

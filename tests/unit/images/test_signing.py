@@ -10,7 +10,7 @@ from nacl.signing import SigningKey
 
 from agent.config import RegistryConfig, parse_config
 from agent.images import vmif
-from agent.images.compose import with_rootfs
+from agent.images.assembly import with_rootfs
 from agent.images.registry.artifacts import signature_tag
 from agent.images.signatures import decode_signatures
 from swarm import signing

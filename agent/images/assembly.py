@@ -16,8 +16,8 @@ from agent.images.layouts import check_layer_count
 from agent.images.load import read_manifest
 from agent.images.peers import ImageFetcher
 from agent.images.store import BlobStore
-from swarm.errors import HostError, InvalidInput
-from swarm.host.tools import find_tool
+from swarm.errors import InvalidInput
+from swarm.host.tools import find_tool, tool_failure
 from swarm.images import Blob, Image
 from swarm.records import StoredImage
 
@@ -124,8 +124,7 @@ async def _files_of(rootfs: Path) -> AsyncGenerator[bytes, None]:
         while part := await process.stdout.read(limits.MIB):
             yield part
         if status := await process.wait():
-            reason = " ".join((await complaint).decode(errors="replace").split())[-400:]
-            raise HostError(f"sqfs2tar failed with status {status}: {reason}")
+            raise tool_failure("sqfs2tar", status, await complaint)
     finally:
         if process.returncode is None:
             process.kill()

@@ -1,11 +1,13 @@
 """The child processes that read untrusted data: they end with the agent, and never crowd it out."""
 
 import asyncio
+import contextlib
 import ctypes
 import os
 import resource
 import signal
 import sys
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from agent.images import limits
@@ -37,3 +39,15 @@ async def start_child(module: str, *arguments: Path) -> asyncio.subprocess.Proce
         env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},  # the same code as this process
         process_group=0,
     )
+
+
+@contextlib.asynccontextmanager
+async def running_child(module: str, *arguments: Path) -> AsyncIterator[asyncio.subprocess.Process]:
+    """Kills it at the end of the block."""
+    process = await start_child(module, *arguments)
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()

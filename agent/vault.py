@@ -58,17 +58,16 @@ class Vault:
             raise InvalidInput("that is the unlock key of another swarm; use the one saved with this backup")
         await self._share(key)
 
+    def _sealing_keys(self) -> set[str]:
+        nodes = self._store.state.nodes.values()
+        return {node.facts.sealing_key for node in nodes if node.standing == "member"} - {""}
+
     def _lacking(self) -> set[str]:
-        state = self._store.state
-        nodes = (node for node in state.nodes.values() if node.standing == "member")
-        return {node.facts.sealing_key for node in nodes} - {
-            "",
-            *(state.keyring.copies if state.keyring else ()),
-        }
+        keyring = self._store.state.keyring
+        return self._sealing_keys().difference(keyring.copies if keyring else ())
 
     async def _share(self, key: SecretsKey, replaces: bytes = b"") -> None:
-        nodes = (node for node in self._store.state.nodes.values() if node.standing == "member")
-        recipients = {node.facts.sealing_key for node in nodes} - {""} if replaces else self._lacking()
+        recipients = self._sealing_keys() if replaces else self._lacking()
         copies = await asyncio.to_thread(lambda: {each: key.seal_for(each) for each in recipients})
         await self._store.write(ShareKey(fingerprint=key.fingerprint, copies=copies, replaces=replaces))
 

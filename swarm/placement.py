@@ -16,6 +16,16 @@ def placement_of(state: State, vm: Vm) -> Placement:
     return service.policy.placement if service else _ANYWHERE
 
 
+def family_of(vm: Vm) -> str:
+    """What VMs that should be kept apart have in common."""
+    return vm.replica.service_id if vm.replica else vm.id
+
+
+def bound_for(vm: Vm) -> str:
+    """The node that it will be on once any move has ended."""
+    return (vm.move and vm.move.destination) or vm.node_id
+
+
 def pinned_because(vm: Vm) -> str | None:
     if vm.replica and vm.replica.is_global:
         return "it is its node's replica of a global service"
@@ -32,7 +42,7 @@ def sibling_counts(state: State, vm: Vm) -> Counter[str]:
         for other in state.replicas_of(vm.replica.service_id)
         if other.replica and other.is_wanted and other.replica.slot != vm.replica.slot
     }
-    return Counter((other.move and other.move.destination) or other.node_id for other in newest.values())
+    return Counter(map(bound_for, newest.values()))
 
 
 def _siblings_on(state: State, vm: Vm, node_id: str) -> int:
@@ -47,7 +57,7 @@ def _siblings_on(state: State, vm: Vm, node_id: str) -> int:
             newest = max(
                 (mate for mate in mates if mate.is_wanted), key=lambda mate: mate.serial, default=None
             )
-            count += other is newest and ((other.move and other.move.destination) or other.node_id) == node_id
+            count += other is newest and bound_for(other) == node_id
     return count
 
 

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from swarm.commands.base import Command
 from swarm.commands.endings import close_move
-from swarm.commands.room import check_room
+from swarm.commands.room import check_node_is_up, check_room
 from swarm.commands.vms import existing_vm
 from swarm.commands.volumes import bring_volumes
 from swarm.errors import Conflict
@@ -57,10 +57,7 @@ class RequestMove(Command, frozen=True, kw_only=True):
             raise Conflict(f"{vm.name} is already moving; wait for that, or `ign migrate cancel {vm.name}`")
         if self.move_id in state.past_moves or self.source not in ("", vm.node_id):
             raise Conflict(f"{vm.name} has moved since this was decided")
-        if state.nodes[vm.node_id].state != "ready":
-            raise Conflict(
-                f"{vm.name} is on {state.node_name(vm.node_id)}, which is down; bring it back first"
-            )
+        check_node_is_up(state, vm)
         if self.destination:
             check_destination(state, vm, self.destination)
         move = Move(

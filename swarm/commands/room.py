@@ -6,6 +6,11 @@ from swarm.records import Node, Vm
 from swarm.state import State
 
 
+def check_node_is_up(state: State, vm: Vm) -> None:
+    if state.nodes[vm.node_id].state != "ready":
+        raise Conflict(f"{vm.name} is on {state.node_name(vm.node_id)}, which is down; bring it back first")
+
+
 def check_capacity(state: State, vm: Vm, node_id: str) -> Node:
     node = state.nodes.get(node_id)
     if node is None or node.state != "ready":

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from swarm.commands.admission import check_name_is_free, number_cards, pin_spec, settle_ports, take_addresses
 from swarm.commands.base import Command
 from swarm.commands.endings import call_off_operation, close_move, end_vm, note_unconfirmed_end
-from swarm.commands.room import check_capacity, check_room, check_volumes
+from swarm.commands.room import check_capacity, check_node_is_up, check_room, check_volumes
 from swarm.commands.snapshots import forget_history
 from swarm.commands.volumes import bring_volumes, note_volumes_used, store_volumes, volumes_for
 from swarm.errors import Conflict, NotFound
@@ -97,10 +97,7 @@ def check_can_start(state: State, vm: Vm, *, holds_volumes: bool = False) -> Non
         raise Conflict(f"the disk of {vm.name} was lost with its node; remove it, and run a new one")
     settle_ports(state, vm.ports)
     if vm.node_id:
-        if state.nodes[vm.node_id].state != "ready":
-            raise Conflict(
-                f"{vm.name} is on {state.node_name(vm.node_id)}, which is down; bring it back first"
-            )
+        check_node_is_up(state, vm)
         check_capacity(state, vm, vm.node_id)
         if not holds_volumes:
             check_volumes(state, vm, vm.node_id)

@@ -1,11 +1,10 @@
 """Named volumes. The log knows where each one's disk is, and lets one VM at a time have it."""
 
-import hashlib
-
 from msgspec.structs import replace
 
 from swarm.commands.base import Command
 from swarm.errors import Conflict, InvalidInput
+from swarm.ids import derived_id
 from swarm.lookup import find_volume
 from swarm.placement import is_lost
 from swarm.records import Node, Service, Vm, Volume
@@ -18,7 +17,7 @@ DEFAULT_VOLUME_MIB = 10240
 
 def _new_volume(state: State, name: str, size_mib: int, now: float) -> Volume:
     """Disks are named by id, so that one of a removed volume is never taken for its namesake's."""
-    volume_id = hashlib.sha256(f"{state.cluster.id}/{state.version}/{name}".encode()).hexdigest()[:32]
+    volume_id = derived_id(state.cluster.id, state.version, name)
     return Volume(id=volume_id, name=name, created=now, size_mib=size_mib or DEFAULT_VOLUME_MIB)
 
 

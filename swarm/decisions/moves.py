@@ -1,6 +1,5 @@
 """Lets queued moves begin, empties draining nodes, and starts automatic rebalancing."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import Literal
@@ -13,6 +12,7 @@ from swarm.decisions.rebalance import next_step
 from swarm.decisions.slots import stop
 from swarm.decisions.stopwatch import Stopwatch
 from swarm.errors import Conflict
+from swarm.ids import derived_id
 from swarm.placement import pinned_because, placement_of, sibling_counts, widening, zone_counts
 from swarm.platforms import mismatch_on
 from swarm.records import Move, Node, Vm
@@ -27,7 +27,7 @@ REBALANCE_RETRY = 600
 
 
 def _move_id(state: State, vm: Vm) -> str:
-    return hashlib.sha256(f"{vm.id}/{state.version}".encode()).hexdigest()[:32]
+    return derived_id(vm.id, state.version)
 
 
 def destinations(state: State, vm: Vm) -> list[Node]:

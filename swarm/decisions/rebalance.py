@@ -12,7 +12,7 @@ from collections.abc import Set
 from typing import NamedTuple
 
 from swarm.constraints import satisfies, zone_of
-from swarm.placement import pinned_because, placement_of
+from swarm.placement import bound_for, family_of, pinned_because, placement_of
 from swarm.platforms import mismatch_on
 from swarm.records import Node, Vm
 from swarm.state import State
@@ -25,10 +25,6 @@ class Step(NamedTuple):
 
 
 _Shift = tuple[Vm, Node]
-
-
-def _service(vm: Vm) -> str:
-    return vm.replica.service_id if vm.replica else vm.id
 
 
 def _size(vm: Vm) -> int:
@@ -53,9 +49,9 @@ class _Layout:
         for vm in state.vms.values():
             if not vm.is_wanted or vm.state == "hibernated":
                 continue
-            node_id = vm.move.destination if vm.move and vm.move.destination else vm.node_id
+            node_id = bound_for(vm)
             self._used[node_id] += vm.spec.memory_mib
-            self.siblings.setdefault(_service(vm), Counter())[node_id] += 1
+            self.siblings.setdefault(family_of(vm), Counter())[node_id] += 1
             is_free = vm.is_serving and not (vm.move or vm.id in pinned or pinned_because(vm))
             if is_free and node_id in self.movable:
                 self.movable[node_id][vm.id] = vm
@@ -92,10 +88,10 @@ class _Layout:
             self._reserved[node.id] += size
         self.movable[node.id][vm.id] = self.movable[source].pop(vm.id)
         self._used.update({source: -size, node.id: size})
-        self.siblings[_service(vm)].update({source: -1, node.id: 1})
+        self.siblings[family_of(vm)].update({source: -1, node.id: 1})
 
     def explain(self, vm: Vm, node: Node) -> Step:
-        source, counts = self.state.nodes[vm.node_id], self.siblings[_service(vm)]
+        source, counts = self.state.nodes[vm.node_id], self.siblings[family_of(vm)]
         if counts[source.id] - counts[node.id] >= 2:
             why = f"{source.name} has {counts[source.id]} of its kind, {node.name} {counts[node.id]}"
         else:
@@ -111,7 +107,7 @@ def _spreading_shift(layout: _Layout, service_id: str) -> _Shift | None:
     for source in reversed(emptiest_first):
         if counts[source.id] - counts[emptiest_first[0].id] < 2:
             break
-        for vm in (vm for vm in layout.movable[source.id].values() if _service(vm) == service_id):
+        for vm in (vm for vm in layout.movable[source.id].values() if family_of(vm) == service_id):
             for node in emptiest_first:
                 if counts[source.id] - counts[node.id] < 2:
                     break
@@ -131,7 +127,7 @@ def _levelling_shift(layout: _Layout) -> _Shift | None:
                 if layout.load(node) >= after:
                     break
                 for vm in vms if layout.load(node, size) <= after else ():
-                    counts = layout.siblings[_service(vm)]
+                    counts = layout.siblings[family_of(vm)]
                     if counts[node.id] < counts[source.id] and layout.fits(vm, node):
                         return vm, node
     return None
@@ -143,7 +139,7 @@ def _free_shifts(layout: _Layout, vm: Vm, source: Node, planned: list[_Shift]) -
     Either a replica that is bound for `source` goes there instead, or one that was to leave that node
     stays, and `vm` takes its place in the plan. `planned` holds the shifts of the VM's service.
     """
-    counts = layout.siblings[_service(vm)]
+    counts = layout.siblings[family_of(vm)]
     if arriving := next((other for other, node in planned if node is source), None):
         emptier = (node for node in layout.nodes if counts[node.id] < counts[source.id])
         return {node.id: [(arriving, node)] for node in emptier if layout.fits(arriving, node)}
@@ -163,7 +159,7 @@ def _free_levelling(layout: _Layout, size: int) -> list[_Shift]:
     unused: dict[str, list[_Shift]] = {}
     for vm, node in layout.shifted.values():
         if vm.spec.memory_mib == size:
-            unused.setdefault(_service(vm), []).append((vm, node))
+            unused.setdefault(family_of(vm), []).append((vm, node))
     chains: dict[str, list[_Shift]] = {}
     for start in sorted(layout.nodes, key=layout.load, reverse=True):
         frontier = deque([] if start.id in chains else [start])
@@ -172,7 +168,7 @@ def _free_levelling(layout: _Layout, size: int) -> list[_Shift]:
             source = frontier.popleft()
             if layout.load(source, size) <= layout.load(start, -size):
                 return chains[source.id]
-            for service_id, vm in {_service(vm): vm for vm in layout.movable[source.id].values()}.items():
+            for service_id, vm in {family_of(vm): vm for vm in layout.movable[source.id].values()}.items():
                 if service_id in unused and (ways := _free_shifts(layout, vm, source, unused[service_id])):
                     del unused[service_id]
                     for node_id in (node_id for node_id in ways if node_id not in chains):

@@ -100,7 +100,7 @@ def _correct(
 
 def _catch_up(rollout: Rollout, slots: list[Slot]) -> Iterator[Decision]:
     """Replaces, one at a time, the global replicas whose nodes were down or paused during the rollout."""
-    open_slots = [slot for slot in slots if slot.can_be_filled and slot.number not in rollout.failed_slots]
+    open_slots = [slot for slot in slots if slot.is_open_to(rollout)]
     for slot in open_slots:
         if len(slot.wanted) == 1 and replica_of(slot.wanted[0]).revision != slot.service.revision:
             if all(each.wanted and each.wanted[0].state == "running" for each in open_slots):

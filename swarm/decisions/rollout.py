@@ -37,7 +37,7 @@ def first_failure(service: Service, rollout: Rollout, slots: list[Slot]) -> Deci
 
 
 def _is_in_flight(state: State, slot: Slot, rollout: Rollout) -> bool:
-    if slot.number in rollout.failed_slots or not slot.can_be_filled:
+    if not slot.is_open_to(rollout):
         return False
     if len(state.occupants(slot.service.id, slot.number)) != len(slot.wanted) or len(slot.wanted) > 1:
         return True
@@ -64,7 +64,7 @@ def advance_rollout(
     def is_outdated(vm: Vm) -> bool:
         return replica_of(vm).revision != service.revision or vm.id in misplaced
 
-    open_slots = [slot for slot in slots if slot.can_be_filled and slot.number not in rollout.failed_slots]
+    open_slots = [slot for slot in slots if slot.is_open_to(rollout)]
     outdated = [slot for slot in open_slots if len(slot.wanted) == 1 and is_outdated(slot.wanted[0])]
     if waiting := [slot.wanted[0] for slot in outdated if slot.wanted[0].state == "pending"]:
         yield from (stop(vm, f"the {kind} has made it needless") for vm in waiting)

@@ -14,6 +14,7 @@ from swarm.decisions.dependencies import hold_on_start
 from swarm.decisions.slots import is_between_replicas
 from swarm.errors import Conflict
 from swarm.placement import (
+    family_of,
     placement_of,
     sibling_counts,
     volume_homes,
@@ -180,10 +181,6 @@ def check_could_ever_fit(state: State, spec: VmSpec) -> None:
         )
 
 
-def _family(vm: Vm) -> str:
-    return vm.replica.service_id if vm.replica else vm.id
-
-
 def _kind(vm: Vm) -> object:
     """Within a family, VMs of one kind can be placed together."""
     return vm.replica and vm.replica.revision, vm.wanted_node, vm.volumes and vm.id
@@ -191,7 +188,7 @@ def _kind(vm: Vm) -> object:
 
 def _place_family(state: State, placer: _Placer, family: list[Vm]) -> Iterator[Decision]:
     placement, siblings = placement_of(state, family[0]), sibling_counts(state, family[0])
-    service = state.services.get(_family(family[0]))
+    service = state.services.get(family_of(family[0]))
     held_back = service and hold_on_start(state, service)
     if service and is_between_replicas(state, service):
         family = [vm for vm in family if vm.replica and vm.replica.is_owed]
@@ -216,11 +213,11 @@ def schedule(state: State) -> Iterator[Decision]:
     # Room that a rollout has freed goes to the replica that it owes.
     pending = sorted(
         (vm for vm in state.vms_on("") if vm.is_wanted),
-        key=lambda vm: (_family(vm), not (vm.replica and vm.replica.is_owed), vm.serial),
+        key=lambda vm: (family_of(vm), not (vm.replica and vm.replica.is_owed), vm.serial),
     )
     if not pending:
         return
     placer = _Placer(state)
-    families = [list(family) for _, family in itertools.groupby(pending, _family)]
+    families = [list(family) for _, family in itertools.groupby(pending, family_of)]
     for family in sorted(families, key=lambda family: family[0].serial):
         yield from _place_family(state, placer, family)

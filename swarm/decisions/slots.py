@@ -1,7 +1,6 @@
 """The slots that a service should have, and what is in them."""
 
 import contextlib
-import hashlib
 from collections import Counter
 
 from swarm.commands.admission import free_addresses, pin_spec
@@ -11,7 +10,8 @@ from swarm.constraints import satisfies
 from swarm.decisions import Decision
 from swarm.decisions.restarts import Restart, next_restart
 from swarm.errors import IgniteError
-from swarm.records import Definition, Node, Replica, Service, Vm
+from swarm.ids import derived_id
+from swarm.records import Definition, Node, Replica, Rollout, Service, Vm
 from swarm.state import State
 
 
@@ -52,6 +52,9 @@ class Slot:
     def can_be_filled(self) -> bool:
         return self.node is None or (self.node.state, self.node.availability) == ("ready", "active")
 
+    def is_open_to(self, rollout: Rollout) -> bool:
+        return self.can_be_filled and self.number not in rollout.failed_slots
+
     def restart(self) -> Restart | None:
         """For a slot in which all have ended."""
         last, rollout = self.history[-1] if self.history else None, self.service.rollout
@@ -71,7 +74,7 @@ class Slot:
             return []
         is_rolling = bool(rollout and rollout.is_under_way) and definition is service
         command = CreateReplica(
-            vm_id=hashlib.sha256(f"{service.id}/{self.number}/{state.version}".encode()).hexdigest()[:32],
+            vm_id=derived_id(service.id, self.number, state.version),
             service_id=service.id,
             slot=self.number,
             failures=failures,

@@ -29,5 +29,3 @@ def configure_logging(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("agent", "swarm"):
         logging.getLogger(package).setLevel(level.upper())
-    # It logs every closed connection as an error, and ours close whenever a VM ends.
-    logging.getLogger("qemu.qmp").setLevel(logging.CRITICAL)

@@ -19,6 +19,7 @@ from swarm.errors import HostError, IgniteError
 from swarm.host.cache import keep_newest, locked
 from swarm.host.files import load_record, store_record
 from swarm.host.tools import run_tool
+from swarm.tasks import cancel
 
 _OLDEST_QEMU = (7, 2)
 _BOOT_TIMEOUT = 120
@@ -70,8 +71,7 @@ async def _await_init(machine: Machine, timeout: float) -> None:
                 raise HostError("the guest stopped")
         greeting.result().close()
     finally:
-        greeting.cancel()
-        await asyncio.gather(greeting, return_exceptions=True)
+        await cancel(greeting)
 
 
 async def _boot_problem(directory: Path, vmm: Vmm, kernel: GuestKernel, timeout: float) -> str:

@@ -14,7 +14,7 @@ from qemu.qmp import ExecuteError, QMPClient, QMPError, Runstate
 
 from swarm.errors import HostError, Unavailable
 from swarm.host.sockets import short_socket_path
-from swarm.tasks import uninterrupted
+from swarm.tasks import Beacon, uninterrupted
 
 COMMAND_TIMEOUT = 30.0
 
@@ -73,7 +73,7 @@ class Monitor:
         self._watcher: asyncio.Task[None] | None = None
         self._connecting = asyncio.Lock()
         self._passing_socket = asyncio.Lock()
-        self._changed = asyncio.Event()
+        self._changed = Beacon()
 
     async def execute(self, command: str, arguments: dict[str, Any] | None = None) -> Any:
         return await self._execute(command, arguments, None)
@@ -108,7 +108,7 @@ class Monitor:
         client, self._client = self._client, None
         if client is not None:
             await uninterrupted(_disconnect(client))  # cut short, it leaves an error that asyncio then logs
-        self._announce_change()
+        self._changed.flash()
 
     async def _execute(self, command: str, arguments: dict[str, Any] | None, passed: int | None) -> Any:
         try:
@@ -139,17 +139,13 @@ class Monitor:
     def _consume(self, event: Any) -> bool:
         """Refuses every event, since the library would keep each accepted one for ever."""
         self.events.note(event)
-        self._announce_change()
+        self._changed.flash()
         return False
-
-    def _announce_change(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()
 
     async def _watch(self, client: QMPClient) -> None:
         while client.runstate == Runstate.RUNNING:
             await client.runstate_changed()
-        self._announce_change()
+        self._changed.flash()
 
 
 async def _disconnect(client: QMPClient) -> None:

@@ -154,8 +154,7 @@ class Outgoing:
             with stream, contextlib.suppress(OSError):
                 stream.shutdown(socket.SHUT_RDWR)
         if switchover := self._switchover:
-            switchover.cancel()
-            await asyncio.gather(switchover, return_exceptions=True)
+            await cancel(switchover)
         await self._disk.hang_up()
 
     async def abort(self) -> None:

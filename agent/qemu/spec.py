@@ -5,6 +5,8 @@ from typing import Literal
 
 import msgspec
 
+from swarm.overlay.names import SPARE_TAP_PREFIX
+
 QEMU = "qemu-system-x86_64"
 
 
@@ -64,7 +66,7 @@ class MachineSpec(msgspec.Struct, frozen=True):
 def spare_nic(owner: str, card: int) -> Nic:
     """A card that is on no network."""
     digest = hashlib.sha256(owner.encode()).hexdigest()
-    return Nic(f"igns{digest[:10]}{card:x}", f"02:00:00:00:00:{card:02x}")
+    return Nic(f"{SPARE_TAP_PREFIX}{digest[:10]}{card:x}", f"02:00:00:00:00:{card:02x}")
 
 
 def disk_node(index: int) -> str:

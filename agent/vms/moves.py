@@ -1,6 +1,5 @@
 """Runs this node's ends of the moves that the leader has admitted."""
 
-import asyncio
 import contextlib
 import logging
 import socket
@@ -17,7 +16,7 @@ from swarm.errors import IgniteError
 from swarm.link import Link
 from swarm.records import Vm
 from swarm.store import Store
-from swarm.tasks import Background
+from swarm.tasks import Background, Beacon
 from swarm.teleport.messages import FRAMING
 from swarm.teleport.progress import Progress
 from swarm.teleport.receiver import Receiver
@@ -47,13 +46,12 @@ class _News:
     def __init__(self) -> None:
         self._events: deque[Progress] = deque(maxlen=_NEWS_KEPT)
         self._count = 0
-        self._changed = asyncio.Event()
+        self._changed = Beacon()
 
     def add(self, event: Progress) -> None:
         self._events.append(event)
         self._count += 1
-        self._changed.set()
-        self._changed = asyncio.Event()
+        self._changed.flash()
 
     async def tell(self, watcher: Link) -> None:
         told = 0

@@ -10,6 +10,7 @@ from typing import Any
 from swarm.overlay.answers import LARGEST_QUERY, answer
 from swarm.overlay.directory import View
 from swarm.overlay.resolvers import Resolvers, read_message, with_length
+from swarm.tasks import cancel
 
 # Queries under way and TCP connections, together. Each may hold two descriptors.
 MOST_PER_GUEST = 64
@@ -53,9 +54,7 @@ class NameServer:
         for listener in (self._udp, self._tcp):
             self._loop.remove_reader(listener)
             listener.close()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await cancel(*self._tasks)
 
     def _has_room_for(self, guest: str) -> bool:
         return self._load[guest] < MOST_PER_GUEST and len(self._tasks) < _MOST_PER_SEGMENT

@@ -97,9 +97,13 @@ NOTHING = Share()
 Change = tuple[Share, Share]  # before and after
 
 
-def mac_address(ip: str) -> str:
+def packed_mac(ip: str) -> bytes:
     """Derived from the address, so that no ARP cache is stale when another VM takes the address over."""
-    return (_MAC_PREFIX + IPv4Address(ip).packed).hex(":")
+    return _MAC_PREFIX + IPv4Address(ip).packed
+
+
+def mac_address(ip: str) -> str:
+    return packed_mac(ip).hex(":")
 
 
 def address_of_mac(mac: str) -> str | None:

@@ -14,7 +14,7 @@ from typing import Self
 
 from swarm.overlay.conntrack import Direction
 from swarm.overlay.kernel import Kernel, our_links
-from swarm.overlay.plan import mac_address
+from swarm.overlay.plan import packed_mac
 
 _ETH_P_IP = 0x0800
 _ACK = 0x5010  # no options, and that flag alone
@@ -64,7 +64,7 @@ class Prompter:
     def prompt(self, sent: Direction) -> None:
         with contextlib.suppress(OSError):  # it has no route any more
             if bridge := self.bridge_to(sent.source):
-                mac = bytes.fromhex(mac_address(sent.source).replace(":", ""))
+                mac = packed_mac(sent.source)
                 self._untranslated.sendto(_stray_segment(sent), (bridge, _ETH_P_IP, 0, 0, mac))
             else:
                 self._routed.sendto(_stray_segment(sent), (sent.source, 0))

@@ -11,7 +11,7 @@ from ipaddress import IPv4Address, IPv4Network
 
 from swarm.overlay import names
 from swarm.overlay.names import Card
-from swarm.overlay.plan import Layout, Segment, mac_address
+from swarm.overlay.plan import Layout, Segment, mac_address, packed_mac
 from swarm.overlay.traffic import counting_rules
 
 INET = f"inet {names.NFT_TABLE}"
@@ -38,7 +38,7 @@ def _card_element(card: Card) -> str:
 
 def card_key(card: Card) -> bytes:
     """The same element as the kernel holds it, each part padded to whole words."""
-    mac = bytes.fromhex(mac_address(card[1]).replace(":", ""))
+    mac = packed_mac(card[1])
     return struct.pack("16s8s4s", names.tap_name(*card).encode(), mac, IPv4Address(card[1]).packed)
 
 

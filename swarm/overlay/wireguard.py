@@ -21,6 +21,7 @@ from swarm.overlay.plan import Peer, Tunnel
 from swarm.overlay.wireguard_control import Control, KernelControl, UserspaceControl, kernel_has_wireguard
 from swarm.overlay.wireguard_go import WireGuardGo, find_wireguard_go
 from swarm.overlay.worker import Worker
+from swarm.tasks import cancel
 
 Implementation = Literal["kernel", "wireguard-go"]
 
@@ -105,8 +106,7 @@ class Mesh:
         self._userspace.trim_log()
 
     async def close(self) -> None:
-        self._stop_watching()
-        await asyncio.gather(*self._watchers, return_exceptions=True)
+        await cancel(*self._watchers)
 
     @property
     def _control(self) -> Control:

@@ -1,17 +1,16 @@
 """A build from the user's side: the files, the base images with the user's credentials, and the output."""
 
 import itertools
-import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import msgspec
 
 from cli.client import Client, Response
-from cli.ignoring import Ignored
-from cli.packing import pack_listed
+from cli.ignoring import Ignored, context_names
+from cli.packing import in_large_parts, pack_listed
 from cli.pulling import obtain_image
 from cli.streams import frames
 from swarm.api.builds import MAX_DOCKERFILE_BYTES, BuildMachine, BuildNeeds, BuildRequest, Recipe
@@ -19,7 +18,6 @@ from swarm.errors import IgniteError, InvalidInput
 from swarm.text import decode_text
 
 FILE_NAMES = ("Ignitefile", "Dockerfile", "dockerfile")
-_PART_BYTES = 256 << 10
 _KEPT_OUTPUT_BYTES = 16 << 10
 
 
@@ -62,7 +60,7 @@ def build_image(
     for name in needs.images:
         obtain_image(client, name, "always" if pull else "missing", quiet=quiet)
     tar = pack_listed(str(context), context_names(context, ignored) if needs.context else ())
-    body = _in_large_parts(itertools.chain([msgspec.json.encode(request), b"\n"], tar))
+    body = in_large_parts(itertools.chain([msgspec.json.encode(request), b"\n"], tar))
     with client.request("POST", "/builds", body, timeout=None) as response:
         return _follow(response, quiet)
 
@@ -90,33 +88,6 @@ def _read_file(path: Path) -> str:
             return read_text(file, str(path))
     except OSError as error:
         raise InvalidInput(f"cannot read {path}: {error.strerror}; check the file's name") from None
-
-
-def context_names(context: Path, ignored: Ignored) -> Iterator[str]:
-    """Follows no symlink. An ignored directory is listed only for the sake of an exception in it."""
-    pending: list[tuple[str, list[str]]] = [("", [])]
-    while pending:
-        prefix, unlisted_parents = pending.pop()
-        with os.scandir(context / prefix) as listing:
-            entries = sorted(listing, key=lambda entry: entry.name)
-        for entry in entries:
-            name = prefix + entry.name
-            if is_kept := not ignored.has(name):
-                yield from (*unlisted_parents, name)
-                unlisted_parents = []
-            if entry.is_dir(follow_symlinks=False) and (is_kept or ignored.may_spare_below(name)):
-                pending.append((f"{name}/", [] if is_kept else [*unlisted_parents, name]))
-
-
-def _in_large_parts(parts: Iterable[bytes]) -> Iterator[bytes]:
-    """Each part costs both sides a system call, and a tar of small files has three for each."""
-    pending = bytearray()
-    for part in parts:
-        pending += part
-        if len(pending) >= _PART_BYTES:
-            yield bytes(pending)
-            pending.clear()
-    yield bytes(pending)
 
 
 def _show(output: bytes) -> None:

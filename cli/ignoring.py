@@ -1,8 +1,10 @@
 """The rules of a .dockerignore. The last that matches a path, or a directory above it, decides."""
 
+import os
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from swarm.errors import InvalidInput
@@ -67,3 +69,19 @@ class Ignored:
     def may_spare_below(self, directory: str) -> bool:
         names = directory.split("/")
         return any(rule.is_exception and rule.may_match_below(names) for rule in self._rules)
+
+
+def context_names(context: Path, ignored: Ignored) -> Iterator[str]:
+    """Follows no symlink. An ignored directory is listed only for the sake of an exception in it."""
+    pending: list[tuple[str, list[str]]] = [("", [])]
+    while pending:
+        prefix, unlisted_parents = pending.pop()
+        with os.scandir(context / prefix) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+        for entry in entries:
+            name = prefix + entry.name
+            if is_kept := not ignored.has(name):
+                yield from (*unlisted_parents, name)
+                unlisted_parents = []
+            if entry.is_dir(follow_symlinks=False) and (is_kept or ignored.may_spare_below(name)):
+                pending.append((f"{name}/", [] if is_kept else [*unlisted_parents, name]))

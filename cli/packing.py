@@ -126,3 +126,14 @@ def repack(source: IO[bytes]) -> Iterator[bytes]:
             f"standard input is not a whole tar ({error}); send one that is plain, gzip, bzip2 or xz"
         ) from None
     yield _END
+
+
+def in_large_parts(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """A tar has three pieces for each small file, and each part that is sent costs a round trip."""
+    part = bytearray()
+    for piece in pieces:
+        part += piece
+        if len(part) >= _PART_BYTES:
+            yield bytes(part)
+            part.clear()
+    yield bytes(part)

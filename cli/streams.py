@@ -1,4 +1,4 @@
-"""Streams of bytes between the agent and this process's own files."""
+"""The input and output of a process in a VM, joined to this process's own."""
 
 import contextlib
 import os
@@ -6,8 +6,7 @@ import select
 import signal
 import sys
 import threading
-from collections.abc import Generator, Iterator
-from pathlib import Path
+from collections.abc import Generator
 from queue import SimpleQueue
 
 import msgspec
@@ -16,19 +15,6 @@ from cli.client import Client, Response, error_of, segment
 from cli.terminal import handling, raw_mode, terminal_size
 from swarm.api.streams import END_STREAM, EXEC_HEADER, STREAM_HEADER, AttachRequest, ResizeRequest, StreamEnd
 from swarm.errors import IgniteError, InvalidInput
-
-
-@contextlib.contextmanager
-def upload(path: Path | None) -> Iterator[Iterator[bytes]]:
-    """The parts of a file, or of standard input."""
-    if path is None and sys.stdin.isatty():
-        raise InvalidInput("no file given; use -i FILE, or pipe one in")
-    try:
-        source = path.open("rb") if path else sys.stdin.buffer
-    except OSError as error:
-        raise InvalidInput(f"cannot read {path}: {error.strerror}; check the file's name") from None
-    with source:
-        yield iter(lambda: source.read(1 << 20), b"")
 
 
 def frames(response: Response) -> Generator[tuple[int, bytes], None, int | None]:

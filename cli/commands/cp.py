@@ -1,19 +1,16 @@
 import os
 import sys
-from collections.abc import Iterator
 from urllib.parse import urlencode
 
 import click
 
 from cli.client import agent, segment
 from cli.options import always_so
-from cli.packing import pack, repack
+from cli.packing import in_large_parts, pack, repack
 from cli.streams import copy_output, frames
 from cli.unpacking import unpack
 from swarm.api.streams import archive_name
 from swarm.errors import InvalidInput, NotFound
-
-_PART_BYTES = 256 << 10
 
 
 def _split(argument: str) -> tuple[str | None, str]:
@@ -28,17 +25,6 @@ def _route(vm: str, path: str, **flags: bool) -> str:
 
 def _name_of(path: str) -> str:
     return os.fsdecode(archive_name(os.fsencode(path)))
-
-
-def _gathered(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """Each part costs a round trip to the guest."""
-    part = bytearray()
-    for piece in pieces:
-        part += piece
-        if len(part) >= _PART_BYTES:
-            yield bytes(part)
-            part.clear()
-    yield bytes(part)
 
 
 def _copy_out(vm: str, path: str, destination: str, keep_owners: bool, follow_link: bool) -> None:
@@ -61,7 +47,7 @@ def _copy_in(source: str, vm: str, path: str, keep_owners: bool, follow_link: bo
             raise NotFound(f"there is no file or directory {source}; check its name")
         tar = pack(real, _name_of(source))
     route = _route(vm, path, keep_owners=keep_owners or source == "-", one_item=source != "-")
-    agent().send("PUT", route, _gathered(tar), timeout=None)
+    agent().send("PUT", route, in_large_parts(tar), timeout=None)
 
 
 @click.command()

@@ -8,10 +8,9 @@ from cli.client import agent, segment
 from cli.commands.inspect import print_records
 from cli.commands.registry import pull, push
 from cli.completion import complete_images, complete_vms
-from cli.downloads import download
 from cli.groups import Group
+from cli.local_files import download, upload
 from cli.output import age, for_each, json_option, print_json, print_listing, quiet_option, short_id, size
-from cli.streams import upload
 from swarm.api.images import (
     CommitRequest,
     ImageView,

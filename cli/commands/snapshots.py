@@ -9,8 +9,8 @@ import click
 
 from cli.client import agent, segment
 from cli.completion import complete_snapshots, complete_vms
-from cli.downloads import download
 from cli.groups import Group
+from cli.local_files import download, upload
 from cli.output import (
     age,
     for_each,
@@ -22,7 +22,6 @@ from cli.output import (
     shown_id,
     size,
 )
-from cli.streams import upload
 from swarm.api.snapshots import KEY_HEADER, FileChange, SnapshotKey, SnapshotRequest, SnapshotView
 from swarm.errors import InvalidInput, NotFound
 from swarm.host.files import write_atomically

@@ -8,11 +8,10 @@ import click
 
 from cli.client import agent
 from cli.commands.node import list_nodes
-from cli.downloads import download
 from cli.groups import Group
+from cli.local_files import download, upload
 from cli.moves import await_moves
 from cli.output import complain, json_option, print_json, print_table
-from cli.streams import upload
 from swarm.api import Request
 from swarm.api.cluster import (
     Info,

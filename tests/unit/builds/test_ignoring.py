@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cli.building import context_names
-from cli.ignoring import Ignored
+from cli.ignoring import Ignored, context_names
 from swarm.errors import InvalidInput
 from swarm.wildcards import name_pattern
 

@@ -132,9 +132,6 @@ class Network:
         leaders = [name for name in self.running if self.status(name).is_leader]
         return max(leaders, key=lambda name: self.status(name).term, default=None)
 
-    def is_linked(self, one, other):
-        return (one, other) in self._queues
-
     # Time
 
     def at(self, delay, action, *arguments):

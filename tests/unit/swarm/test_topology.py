@@ -19,7 +19,7 @@ from swarm.topology import Planner, plan_layout
 from tests.unit.swarm.test_machine import busy_machine, entries
 from tests.unit.swarm.world import World, key, ports, spec
 
-FIRST, SECOND, THIRD, VIRTUAL = "10.213.0.2", "10.213.0.3", "10.213.0.4", "10.213.9.9"
+FIRST, SECOND, VIRTUAL = "10.213.0.2", "10.213.0.3", "10.213.9.9"
 
 
 @pytest.fixture

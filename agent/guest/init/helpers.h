@@ -15,7 +15,7 @@ typedef enum {
     JOB_LIST = 7,      /* writes, for each file, what tells its versions apart, a space, its path and a NUL */
 } Job;
 
-/* Exit codes. agent/api/helpers.py turns them into errors. */
+/* Exit codes. agent/remote/helpers.py turns them into errors. */
 typedef enum { JOB_FAILED = 1, JOB_NOT_FOUND = 2, JOB_BAD_INPUT = 3 } JobFailure;
 
 _Noreturn void helper_run(Slice spec);

@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from aiohttp import web
 
-from agent.api.exchange import flag, refresh_if_possible, request_id, start_stream
+from agent.api.exchange import flag, refresh_if_possible, request_id, stream_file
 from agent.api.routing import BYTES, Route, get, post
 from agent.backup import gather_blobs, read_backup, write_backup
 from agent.images.peers import ImageFetcher
@@ -125,10 +125,7 @@ class SwarmRoutes:
         tables = self._store.state.tables()
         with self._blobs.holding():
             blobs = [] if without_images else await gather_blobs(tables, self._images)
-            response = await start_stream(request, BYTES.media_type)
-            async for part in write_backup(tables, blobs, self._blobs):
-                await response.write(part)
-        return response
+            return await stream_file(request, BYTES.media_type, write_backup(tables, blobs, self._blobs))
 
     async def _restore(self, request: web.Request) -> Invitation:
         check_can_restore(self._seat)  # before the upload, and again after it

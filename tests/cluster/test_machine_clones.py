@@ -16,18 +16,13 @@ from agent.guest import BootContract, Interface, ProcessSpec, create_disk
 from agent.qemu import Machine, MachineSpec, Templates, spare_nic, templates
 from agent.qemu.process import UNFINISHED
 from swarm.errors import HostError
-from tests.cluster.machine_rig import DISK_MIB, IDLE, build_rig, connected, move, private_network, shell
+from tests.cluster.machine_rig import DISK_MIB, IDLE, connected, move, private_network, shell
 
 IDENTITY = """
     cat /proc/sys/kernel/random/boot_id /sys/class/net/eth0/address
     head -c 16 /dev/urandom | md5sum | cut -c1-32
     grep stack /proc/self/maps | cut -d- -f1
 """
-
-
-@pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    return build_rig(tmp_path_factory.getbasetemp())
 
 
 def ready(cache):

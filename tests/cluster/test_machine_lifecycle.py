@@ -10,12 +10,7 @@ from agent.guest import WORKLOAD, BootContract, Exit, Guest, GuestLost, ProcessS
 from agent.qemu import Machine, MachineSpec, detect_vmm
 from agent.qemu.process import UNFINISHED, start_qemu
 from swarm.errors import Conflict, HostError
-from tests.cluster.machine_rig import IDLE, PATIENCE, Transcript, build_rig, connected, run, shell, start
-
-
-@pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    return build_rig(tmp_path_factory.getbasetemp())
+from tests.cluster.machine_rig import IDLE, PATIENCE, Transcript, connected, run, shell, start
 
 
 async def test_an_image_of_one_file_runs_once_the_contracts_version_is_right(rig, tmp_path, monkeypatch):

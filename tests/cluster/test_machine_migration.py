@@ -19,7 +19,6 @@ from tests.cluster.machine_rig import (
     DOWNTIME_MS,
     IDLE,
     PATIENCE,
-    build_rig,
     connected,
     eventually,
     ip,
@@ -40,11 +39,6 @@ COUNTER = """
         i=$((i + 1)); echo $i; echo $i >> /counted; sync /counted; sleep 0.05
     done
 """
-
-
-@pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    return build_rig(tmp_path_factory.getbasetemp())
 
 
 async def in_state(machine, state):

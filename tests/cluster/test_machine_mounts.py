@@ -14,7 +14,6 @@ from agent.guest.contract import GuestMount, HeldFile, held_file_fields, rewirin
 from agent.qemu import Share, disk_node, share_tag, spare_nic
 from swarm.errors import InvalidInput
 from tests.cluster.machine_rig import (
-    build_rig,
     connected,
     private_network,
     run,
@@ -26,11 +25,6 @@ from tests.cluster.machine_rig import (
 SLEEP = ProcessSpec(["sleep", "3600"])
 LISTING = "find . | sort | xargs stat -c '%n %F %a %u:%g %h %Y'"
 SECRET = os.urandom(500 << 10).hex().encode()
-
-
-@pytest.fixture(scope="module")
-def rig(tmp_path_factory):
-    return build_rig(tmp_path_factory.getbasetemp())
 
 
 @pytest.fixture(scope="module")

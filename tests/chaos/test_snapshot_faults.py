@@ -55,6 +55,11 @@ def says(lab, vm="db"):
     return on_disk
 
 
+def restart_agent(lab):
+    lab.stop_agent("n1")
+    lab.control("start", "n1")
+
+
 def strike(lab, blow, step, *command):
     order = lab.home("n1") / "strike"
     order.write_text(f"{blow} {step}")
@@ -113,6 +118,7 @@ def test_a_disk_that_really_fills_up(lab):
     family.mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64k", "tmpfs", family], check=True)
     try:
+        restart_agent(lab)  # its namespace has only the mounts that were there when it started
         for size in ("64k", "16m"):  # first the disk's copy does not fit, and then the memory
             subprocess.run(["mount", "-o", f"remount,size={size}", family], check=True)
             for command in ("snapshot", "hibernate"):
@@ -122,6 +128,7 @@ def test_a_disk_that_really_fills_up(lab):
         assert history(lab, "n1", "other") == []
     finally:
         subprocess.run(["umount", "--lazy", family], check=True)
+        restart_agent(lab)
     await_counting(lab, "n1", "other")
 
 
@@ -137,17 +144,23 @@ def flipped(path, place):
 
 
 def test_a_flipped_bit_is_caught_and_never_overridden(lab):
+    lab.ign("n1", "snapshot", "rm", "db", "snap:1")
+    eventually(lambda: not stored_files(lab, "n1"))
+    lab.ign("n1", "hibernate", "db")  # in one round, so its pack has no chunk that is unused
+    lab.ign("n1", "resume", "db")
+    write(lab, "newer")
+    travel = "time-travel", "db", "--to", "snap:2"
     files = {path.suffix: path for path in stored_files(lab, "n1")}
     pack, size = files[".pack1"], files[".pack1"].stat().st_size
     for path, place in ((files[".manifest"], 50), (pack, size // 2), (pack, size - 20), (pack, size - 1)):
         with flipped(path, place):
-            assert "damaged" in lab.refusal("n1", *TRAVEL)
-            done = lab.attempt("n1", "restore", "db@snap:1", "--allow-incompatible")
+            assert "damaged" in lab.refusal("n1", *travel)
+            done = lab.attempt("n1", "restore", "db@snap:2", "--allow-incompatible")
             assert done.returncode
             assert b"damaged" in done.stderr
-    assert (says(lab), len(history(lab, "n1", "db"))) == ("new", 1)
-    lab.ign("n1", *TRAVEL)
-    assert says(lab) == "old"
+    assert (says(lab), len(history(lab, "n1", "db"))) == ("newer", 1)
+    lab.ign("n1", *travel)
+    assert says(lab) == "new"
 
 
 def with_manifest(archive, change):

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from agent.guest import Guest
+from agent.guest import Guest, GuestKernel
 from agent.guest.contract import rewiring_fields
 from agent.guest.disk import create_blank_disk, create_disk
 from agent.images.kernels import image_kernel
@@ -162,10 +162,8 @@ class Resources:
             self.intent = replace(self.intent, platform=platform_for_new_vm(state, host.platform))
         await uninterrupted(asyncio.to_thread(self._record_intent))
         rootfs = await host.images.ensure(state.images[vm.spec.image_digest])
-        kernel, templates = host.kernel, host.templates
-        if vm.spec.kernel_digest:
-            kernel = await image_kernel(host.images, state.images[vm.spec.kernel_digest], host.cache)
-            templates = templates.for_kernel(kernel)
+        kernel = await self._kernel(state, vm)
+        templates = host.templates.for_kernel(kernel) if vm.spec.kernel_digest else host.templates
         await self._make_disks(state, vm, incoming)
         spec = self._machine_spec(rootfs, await self._cards.create(0 if offline else vm.cards, wiring))
         async with self._adopting:
@@ -175,6 +173,10 @@ class Resources:
                 self.machine = await templates.launch(self.directory, spec)
         return self.machine
 
+    async def _kernel(self, state: State, vm: Vm) -> GuestKernel:
+        host, digest = self._host, vm.spec.kernel_digest
+        return await image_kernel(host.images, state.images[digest], host.cache) if digest else host.kernel
+
     async def begin_restore(self, vm: Vm) -> None:
         await self._change_intent(replace(self.intent.wired({}), volumes=vm.volumes, is_restoring=True))
 
@@ -183,9 +185,10 @@ class Resources:
         host = self._host
         self.intent = replace(self.intent, platform=platform)
         rootfs = await host.images.ensure(state.images[vm.spec.image_digest])
+        kernel = await self._kernel(state, vm)
         spec = self._machine_spec(rootfs, await self._cards.create(vm.cards, {}))
         async with self._adopting:
-            self.machine = await Machine.launch(self.directory, spec, host.vmm, host.kernel, incoming=True)
+            self.machine = await Machine.launch(self.directory, spec, host.vmm, kernel, incoming=True)
         return self.machine
 
     async def finish_restore(self, state: State, vm: Vm, serial: int) -> None:

@@ -148,7 +148,7 @@ _REASONS = {
         "--format": _TEMPLATES,
         "--no-resolve --no-trunc": f"{_UNSUPPORTED} here; listings have whole ids, and names, under --json",
         "--detach-keys": f"{_UNSUPPORTED}: no key detaches; use -d, then `ign logs -f` or `ign exec -it`",
-        "--disable-content-trust": f"{_UNSUPPORTED}: each node decides, by `require_signed_images`; see `ign trust`",
+        "--disable-content-trust": f"{_UNSUPPORTED}: a node has `require_signed_images`; set that",
         "--platform": f"{_UNSUPPORTED} here: a guest has its node's architecture; leave it out",
         "--ipv6 --ip6 --link-local-ip": f"{_UNSUPPORTED}: networks have IPv4 addresses from one subnet",
     },

@@ -31,7 +31,7 @@
     - name: Get the token
       ansible.builtin.command:
         argv: "{{ ignite_sponsor_ign + ['swarm', 'join-token', '--json'] }}"
-      delegate_to: "{{ ignite_plan.sponsor }}"
+      delegate_to: "{{ ignite_plan.sponsor or inventory_hostname }}" # read even if the task is skipped
       throttle: 4 # sshd limits the sessions on one connection
       when: not ansible_check_mode
       changed_when: false

@@ -23,13 +23,14 @@
         argv: "{{ ignite_ign + ['swarm', 'leave'] }}"
       changed_when: true
 
-- name: Have the swarm forget a node that does not answer
-  when: not ignite_answers
+# One that answers as a node by itself may have lost its data, and still be listed.
+- name: Have the swarm forget a node that cannot leave
+  when: not (ignite_answers and ignite_node.member)
   block:
     - name: Stop unless it is gone for good
       ansible.builtin.fail:
         msg: its agent does not answer, so it cannot be drained; -e force=true removes it, and loses its VMs
-      when: not ignite_force
+      when: not (ignite_answers or ignite_force)
 
     - name: Find a member
       ansible.builtin.import_tasks: plan.yml
@@ -44,6 +45,6 @@
     - name: Remove the node's record
       ansible.builtin.command:
         argv: "{{ ignite_sponsor_ign + ['node', 'rm', ignite_name | string] }}"
-      delegate_to: "{{ ignite_plan.sponsor }}"
+      delegate_to: "{{ ignite_plan.sponsor | default(inventory_hostname) }}" # read even if the task is skipped
       when: ignite_name | string in hostvars[ignite_plan.sponsor].ignite_node.nodes | map(attribute='name')
       changed_when: true

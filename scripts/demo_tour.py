@@ -117,7 +117,7 @@ def cut_power(addresses: dict[str, str]) -> None:
         )
 
     def is_restored() -> bool:
-        return sum(vm["state"] == "running" and vm["node"] != leader for vm in ask(survivors[0], "ps")) == 3
+        return sum(vm["ready"] and vm["node"] != leader for vm in ask(survivors[0], "ps")) == 3
 
     wait_for("a new leader", has_new_leader)
     console.print(f"There is a new leader after {time.monotonic() - cut_at:.1f} s.", style="green")

@@ -109,7 +109,7 @@ def test_a_node_that_leaves_gives_its_replicas_up_and_keeps_its_disks_and_images
     eventually(lambda: holdings(lab, leaver) == NOTHING)
     assert lab.vm(stayer, "precious")["state"] == "lost"
     assert len(list((lab.home(leaver) / "data" / "set-aside").glob("*/disk.raw"))) == 1
-    eventually(lambda: lab.get(stayer, "/services/web")["running"] == 2)
+    eventually(lambda: lab.get(stayer, "/services/web")["ready"] == 2)
     eventually(lambda: [image["name"] for image in lab.get(leaver, "/images")] == [f"{IMAGE}:latest"])
     assert lab.ign(leaver, "run", *SMALL, IMAGE, "echo", "alone") == "alone\n"
 
@@ -199,7 +199,7 @@ def test_one_survivor_recovers_and_the_old_majority_cannot_disturb_it(lab):
     lab.control("kill", "n1")
     lab.control("kill", "n2")
     lab.ign("n3", "swarm", "recover")
-    eventually(lambda: lab.get("n3", "/services/web")["running"] == 3)
+    eventually(lambda: lab.get("n3", "/services/web")["ready"] == 3)
     assert running in qemus(lab, "n3")
     assert lab.vm("n3", "elsewhere")["state"] == "unreachable"
     write(lab, "n3", "new")

@@ -38,7 +38,7 @@ def lab(shared_lab):
 
 
 def serving(lab, node):
-    return [vm for vm in lab.get(node, "/vms") if vm["state"] == "running"]
+    return [vm for vm in lab.get(node, "/vms") if vm["ready"]]
 
 
 def test_replicas_are_replaced_and_standalone_vms_wait_for_their_node(lab):

@@ -10,6 +10,7 @@ from typing import IO
 
 from agent.guest import Guest
 from agent.qemu import Machine, Vmm, memory_kib
+from agent.snapshots.headroom import check_room
 from agent.snapshots.manifest import Part, disk_part
 from agent.snapshots.memory import store_memory
 from agent.snapshots.parts import store_disk
@@ -45,6 +46,7 @@ class Capture:
             await machine.save_live({disk: copy.fileno() for disk, copy in copies.items()}, sink)
             await set_clock(guest)
 
+        check_room(self._shelf.directory, sum(disk.stat().st_blocks * 512 for disk in self._disks))
         copies, parts = {}, {}
         with contextlib.ExitStack() as files:
             for disk in self._disks:

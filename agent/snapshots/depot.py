@@ -13,7 +13,7 @@ from agent.peers.client import Peers
 from agent.snapshots.families import Families
 from agent.snapshots.manifest import Manifest, id_of
 from agent.snapshots.messages import Chunks, ReadSnapshot, WantChunks
-from agent.snapshots.packs import Damaged
+from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.shelf import BATCH, Shelf
 from agent.vault import Vault
 from swarm.commands.snapshots import RelocateSnapshot, existing_snapshot
@@ -34,6 +34,10 @@ _KEY_NAME = "the key to a snapshot"  # no secret can have this name
 log = logging.getLogger(__name__)
 
 PartFilter = Callable[[str], bool]
+
+
+def _chunks(packs: Packs, digests: list[bytes]) -> list[bytes]:
+    return list(map(packs.get, digests))
 
 
 class Opened(NamedTuple):
@@ -122,14 +126,20 @@ class Depot:
             await shelf.commit(encoded)
         return Opened(shelf, manifest, encoded)
 
+    async def mend(self, snapshot: Snapshot, copy: Opened) -> None:
+        """The swarm's data may be damaged or lost. From here it then goes to wherever it belongs."""
+        async with self.shelf(snapshot.family) as shelf:
+            await shelf.gather(copy.manifest.parts.values(), lambda digests: copy.shelf.run(_chunks, digests))
+            await shelf.commit(copy.encoded)
+            await self._store.write(RelocateSnapshot(snapshot_id=snapshot.id, node_id=self._store.node_id))
+
     async def serve(self, link: Link, request: ReadSnapshot) -> None:
         async with self.shelf(request.family) as shelf:
             await link.send(Chunks([await shelf.manifest(request.snapshot_id)]))
             with contextlib.suppress(BrokenStream):  # the caller has all that it lacked
                 while True:
                     digests = (await link.expect(WantChunks)).digests[:BATCH]
-                    chunks = await shelf.run(lambda packs, wanted: list(map(packs.get, wanted)), digests)
-                    await link.send(Chunks(chunks))
+                    await link.send(Chunks(await shelf.run(_chunks, digests)))
 
     async def tend(self) -> None:
         await first_of(self._keep_fetching(), self._keep_tidying())
@@ -193,7 +203,8 @@ class Depot:
 
     async def tidy(self, family: str) -> None:
         store = self._store
-        if (needed := self._needed(family)) is not None and self._families.is_untidy(family, needed):
+        needed = self._needed(family)
+        if needed is not None and self._families.is_untidy(family, needed, store.state.cluster.id):
             await store.refresh()
             if (needed := self._needed(family)) is not None and store.is_synced:
                 await self._families.tidy(family, needed, store.state.cluster.id)

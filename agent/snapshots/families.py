@@ -13,7 +13,7 @@ from agent.snapshots.manifest import Manifest, id_of
 from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.parts import new_digests
 from agent.snapshots.shelf import MANIFEST_SUFFIX, Shelf
-from agent.vms.set_aside import set_aside
+from agent.vms.set_aside import set_aside, set_links_aside
 from swarm.errors import InvalidInput
 from swarm.host.files import (
     DamagedFile,
@@ -43,6 +43,12 @@ def _read_labels(root: Path) -> dict[str, str]:
 def _write_label(directory: Path, cluster_id: str) -> None:
     make_directories(directory.parent, directory)
     store_record(directory / _LABEL, cluster_id, FORMAT_VERSION)
+
+
+def _keep_unknown(directory: Path, known: Set[str]) -> None:
+    """A recovered state may be older than some snapshots, which nobody has asked to remove."""
+    if any(path.stem not in known for path in directory.glob(f"*{MANIFEST_SUFFIX}")):
+        log.warning("some snapshots have no place in this swarm; they are in %s", set_links_aside(directory))
 
 
 def _sweep(packs: Packs, directory: Path, needed: Set[str]) -> None:
@@ -109,16 +115,18 @@ class Families:
             await uninterrupted(asyncio.to_thread(_write_label, self._root / family, cluster_id))
         self._labels[family] = cluster_id
 
-    def is_untidy(self, family: str, needed: Set[str]) -> bool:
+    def is_untidy(self, family: str, needed: Set[str], cluster_id: str) -> bool:
+        if family not in self._labels or self._users[family]:
+            return False
         has_garbage = not (needed and family in self._tidy_with and self._tidy_with[family] <= needed)
-        return has_garbage and family in self._labels and not self._users[family]
+        return has_garbage or self._labels[family] != cluster_id
 
     async def tidy(self, family: str, needed: Set[str], cluster_id: str) -> None:
         """`needed` is by up-to-date state. It gives way to anyone who wants to use the family."""
         if family in self._tidying:
             await self._tidied.until(lambda: family not in self._tidying)
             return
-        if not self.is_untidy(family, needed):
+        if not self.is_untidy(family, needed, cluster_id):
             return
         task = self._tidying[family] = asyncio.create_task(self._tidy(family, needed, cluster_id))
         try:
@@ -136,6 +144,7 @@ class Families:
             await uninterrupted(self._give_up(family, is_ours=self._labels[family] == cluster_id))
             return
         if self._labels[family] != cluster_id:
+            await uninterrupted(asyncio.to_thread(_keep_unknown, directory, needed))
             await self._label(family, cluster_id)
         try:
             async with Shelf.open(directory) as shelf:

@@ -10,7 +10,7 @@ from agent.images.catalogue import Catalogue
 from agent.images.store import BlobStore
 from agent.qemu.stream import MAX_STATE_BYTES
 from agent.snapshots.archive import ArchiveReader, damaged
-from agent.snapshots.depot import Depot
+from agent.snapshots.depot import Depot, Opened
 from agent.snapshots.manifest import DEVICES, MAX_BYTES, MEMORY, Manifest, disk_part, id_of
 from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.parts import read_part
@@ -131,6 +131,8 @@ class Importer:
                 await self._store.write(
                     ImportSnapshot(snapshot=snapshot, images=images, files=tuple(files.values()))
                 )
+                if (kept := self._store.state.snapshots.get(snapshot_id)) and kept.family != family:
+                    await self._depot.mend(kept, Opened(shelf, manifest, encoded))
         return snapshot_id
 
     async def _file(

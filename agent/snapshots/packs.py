@@ -13,6 +13,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from agent.snapshots.headroom import Headroom
 from swarm.errors import HostError
 from swarm.host.files import sync_directory
 
@@ -70,6 +71,7 @@ class Packs:
         self.added_bytes = 0
         self.is_interrupted = False  # set by another thread, to end the work of this one
         self._directory = directory
+        self._headroom = Headroom(directory)
         self._places: dict[bytes, _Place] = {}
         self._verified: set[bytes] = set()
         self._paths: dict[int, Path] = {}
@@ -121,6 +123,7 @@ class Packs:
         digest = digest_of(content)
         if digest not in self._verified:
             if (place := self._places.get(digest)) is None or _read(place) != content:
+                self._headroom.take(len(content))
                 self._append(digest, content)
             self._verified.add(digest)
         return digest

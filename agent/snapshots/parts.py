@@ -11,6 +11,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from agent.snapshots.headroom import Headroom
 from agent.snapshots.manifest import Part
 from agent.snapshots.packs import DIGEST_BYTES, Damaged, Packs, digest_of, write_at
 from swarm.sealing import SecretsKey
@@ -168,8 +169,10 @@ def is_same_disk(packs: Packs, part: Part, path: Path) -> bool:
 
 
 def write_disk(packs: Packs, part: Part, path: Path) -> None:
+    headroom = Headroom(path.parent)
     with path.open("wb") as disk:
         disk.truncate(part.size)
         for offset, content in read_part(packs, part, None):
+            headroom.take(len(content))
             write_at(disk.fileno(), content, offset)
         os.fsync(disk.fileno())

@@ -26,7 +26,7 @@ from agent.vms.lease import Lease
 from agent.vms.log import VmLog
 from agent.vms.reports import Reports
 from agent.vms.resources import Resources
-from swarm.commands.images import existing_image
+from swarm.commands.images import existing_image, images_of
 from swarm.commands.operations import AbandonRestore, keeps_memory
 from swarm.commands.snapshots import existing_snapshot
 from swarm.errors import Conflict, NotFound
@@ -84,8 +84,15 @@ class Restorer:
         self._output = output
         self._lease = lease
 
+    async def _obtain_images(self, vm: Vm) -> None:
+        """Its kernel's too: saved memory does not boot from that, but must be held to its signature."""
+        for digest in images_of(vm.spec):
+            await self._host.images.ensure(existing_image(self._store.state, digest))
+
     async def check_target(self, operation: Operation) -> None:
         """So that most journeys that would fail never disturb the VM."""
+        if operation.halts:
+            await self._obtain_images(self._reports.record)
         if operation.target:
             target, choices = existing_snapshot(self._store.state, operation.target), operation.choices
             trial = Restore(
@@ -143,8 +150,8 @@ class Restorer:
     async def arrive(self, vm: Vm) -> None:
         """Brings all of a hibernated VM to the destination of its move, but for its log."""
         assert vm.restore
+        await self._obtain_images(vm)
         async with self._admitted(vm, vm.restore) as opened:
-            await self._host.images.ensure(existing_image(self._store.state, vm.spec.image_digest))
             await self._put_disks(vm, vm.restore, opened, incoming=True)
 
     async def restore(self, restore: Restore) -> None:

@@ -192,8 +192,9 @@ def export(path: Path | None, key_file: Path | None, names: tuple[str, ...]) -> 
     if view.encrypted:
         if key_file is None:
             raise InvalidInput(f"{view.name} holds secrets, which stay encrypted; --key-file saves their key")
-        key = client.get(f"/snapshots/{view.id}/key", SnapshotKey).key
-        write_atomically(key_file.resolve(), f"{key}\n".encode())
+        if path and path.resolve() == key_file.resolve():
+            raise InvalidInput("the archive would overwrite its key; give --key-file a file of its own")
+        save_key(key_file, client.get(f"/snapshots/{view.id}/key", SnapshotKey).key)
     with client.request("GET", f"/snapshots/{view.id}/export", timeout=None) as response:
         download(response, path)
 
@@ -221,6 +222,15 @@ def import_snapshot(path: Path | None, key_file: Path | None, as_json: bool, fil
         print_json(view)
     else:
         print(view.id)
+
+
+def save_key(path: Path, key: str) -> None:
+    """What the file holds may be the only key to an earlier archive."""
+    if path.is_file():
+        with path.open("rb") as file:
+            if decode_text(file.read(1024)).strip() not in ("", key):
+                raise InvalidInput(f"{path} holds something else, and is not overwritten; name another file")
+    write_atomically(path.resolve(), f"{key}\n".encode())
 
 
 def _read_key(path: Path) -> str:

@@ -19,10 +19,12 @@ def existing_snapshot(state: State, snapshot_id: str) -> Snapshot:
     return state.snapshots[snapshot_id]
 
 
-def snapshot_users(state: State) -> dict[str, Vm]:
+def snapshot_users(state: State, apart_from: str = "") -> dict[str, Vm]:
     """By a snapshot's id, a VM that cannot do without it now."""
     users = {}
     for vm in state.vms_in_time_machine():
+        if vm.id == apart_from:
+            continue
         if vm.operation:
             users[vm.operation.target] = vm
         if vm.restore:
@@ -60,13 +62,14 @@ def forget_history(state: State, vm: Vm) -> None:
     """Of a VM that is being removed. Nobody asks for a replica's removal, so what users took of it stays."""
     if not (history := state.snapshots_of(vm.id)):
         return
-    users = snapshot_users(state)
+    users = snapshot_users(state, apart_from=vm.id)
     for snapshot in history:
-        if users.get(snapshot.id, vm).id != vm.id:
+        if snapshot.id in users and not vm.replica:
             raise Conflict(
                 f"{users[snapshot.id].name} is starting from {snapshot.name}; wait for that, or remove it"
             )
     kept = {each.id for each in history if vm.replica and each.cause in ("request", "time-travel")}
+    kept.update(each.id for each in history if each.id in users)
     for snapshot in history:
         if snapshot.id not in kept:
             state.drop_snapshot(snapshot.id)
@@ -99,21 +102,27 @@ class RelocateSnapshot(Command, frozen=True, kw_only=True):
 
 
 class ImportSnapshot(Command, frozen=True, kw_only=True):
-    """With the images and files that it needs, or not at all. Those that the swarm has stay as they are."""
+    """With the images and files that it needs, or not at all. What the swarm has only gains signatures."""
 
     snapshot: Snapshot
     images: tuple[AddImage, ...] = ()
     files: tuple[CreateFile, ...] = ()
 
     def apply(self, state: State, now: float) -> None:
-        if self.snapshot.id in state.snapshots:
+        known = state.snapshots.get(self.snapshot.id)
+        if known is None:
+            check_has_room(state, "", "")
+        elif known.vm_id:  # it was taken here, and so names the swarm's own images and files
             return
-        check_has_room(state, "", "")
         with state.all_or_nothing():
             for image in self.images:
-                if image.image.digest not in state.images:
+                if stored := state.images.get(image.image.digest):
+                    signed = stored.image.signed(image.image.signatures)
+                    state.images[signed.digest] = replace(stored, image=signed)
+                else:
                     image.apply(state, now)
             for file in self.files:
                 if file.name not in state.files(file.kind):
                     file.apply(state, now)
-        state.put_snapshot(replace(self.snapshot, vm_id="", parent="", created=now))
+        if known is None:
+            state.put_snapshot(replace(self.snapshot, vm_id="", parent="", created=now))

@@ -201,3 +201,20 @@ def test_the_gate_checks_the_format_then_the_vmm_then_the_cpu():
     assert "QEMU 7.2.0" in restore_mismatch((1, 1), other_vmm, PLATFORM, "n1")
     assert "amx" in restore_mismatch((1, 1), other_cpu, PLATFORM, "n1")
     assert restore_mismatch((1, 1), PLATFORM, PLATFORM, "n1") is None
+
+
+def test_a_replica_is_removed_while_a_branch_waits_for_its_snapshot():
+    world = World()
+    world.service("web", "n1")
+    save(world, "auto", "schedule", "web.1")
+    world.do(BranchVm(vm_id="fork", name="fork", snapshot_id="auto"))
+    world.report("web.1", "exited")
+    world.do(RemoveVm(vm_id="web.1"))  # the leader would propose it again at every turn
+    assert list(world.state.snapshots) == ["auto"]
+
+
+@pytest.mark.parametrize("branch", ["a-fork", "z-fork"])
+def test_a_hibernated_vm_is_not_removed_while_a_branch_starts_from_it(world, branch):
+    save(world, "asleep", "hibernation")
+    world.do(BranchVm(vm_id=branch, name="fork", snapshot_id="asleep"))
+    world.refuses(RemoveVm(vm_id="db", force=True), "fork is starting from")

@@ -6,7 +6,7 @@ import logging
 from agent.identity import IdentityFile
 from swarm.commands.files import ShareKey
 from swarm.errors import Conflict, IgniteError, InvalidInput
-from swarm.lookup import find_file
+from swarm.lookup import file_named
 from swarm.sealing import SecretsKey, sealing_key
 from swarm.store import Store
 
@@ -48,7 +48,7 @@ class Vault:
 
     async def open_secret(self, name: str) -> bytes:
         key = await self.key()
-        return key.decrypt(name, find_file(self._store.state, "secret", name).content)
+        return key.decrypt(name, file_named(self._store.state, "secret", name).content)
 
     async def unlock(self, text: str) -> None:
         key = SecretsKey.parse(text)

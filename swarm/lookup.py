@@ -58,6 +58,13 @@ def find_volume(state: State, text: str) -> Volume:
     return state.volume_named(text) or _by_prefix(state.volumes, text, "volume", "`ign volume ls` lists them")
 
 
+def file_named(state: State, kind: FileKind, name: str) -> StoredFile:
+    """For a name from a record, which must never be taken for the start of an id."""
+    if found := state.files(kind).get(name):
+        return found
+    raise NotFound(f"no such {kind}: {name[:200]!r}; `ign {kind} ls` lists them, and `create` adds one")
+
+
 def find_file(state: State, kind: FileKind, text: str) -> StoredFile:
     if found := state.files(kind).get(text):
         return found

@@ -17,7 +17,7 @@ from swarm.api.snapshots import KEY_HEADER, FileChange, SnapshotKey, SnapshotVie
 from swarm.commands.images import existing_image
 from swarm.commands.snapshots import RemoveSnapshot, existing_snapshot
 from swarm.errors import NotFound
-from swarm.lookup import find_file, find_snapshot, find_vm
+from swarm.lookup import file_named, find_snapshot, find_vm
 from swarm.sealing import SecretsKey
 from swarm.snapshots import Snapshot
 from swarm.state import State
@@ -123,7 +123,7 @@ class SnapshotRoutes:
         state, spec, files = self._store.state, snapshot.spec, []
         if key := await self._depot.key(snapshot.sealed_key):
             files = [key.seal_repeatably(await self._vault.open_secret(each.source)) for each in spec.secrets]
-        files += [find_file(state, "config", each.source).content for each in spec.configs]
+        files += [file_named(state, "config", each.source).content for each in spec.configs]
         async with contextlib.AsyncExitStack() as sources:
             opened = await sources.enter_async_context(self._depot.open(snapshot))
             images = [

@@ -67,7 +67,8 @@ async def _take_leave(seat: Seat, force: bool) -> None:
         _check_holds_nothing(store)
     availability = find_node(store.state, store.node_id).availability
     try:
-        await store.write(SetAvailability(node_id=store.node_id, availability="pause"))
+        if availability == "active":
+            await store.write(SetAvailability(node_id=store.node_id, availability="pause"))
         await _stop_replicas(store)
         if not force:
             _check_holds_nothing(store)

@@ -23,11 +23,14 @@ from swarm.tasks import uninterrupted
 READERS_AT_ONCE = 2
 LISTING_TIMEOUT = 900
 MAX_LISTING_BYTES = 256 << 20
+MAX_FILES = 1_000_000
 _READER_MIB = 256
 _WRITTEN_AT_EACH_BOOT = (b"/etc/hostname", b"/etc/hosts", b"/etc/resolv.conf")
 
 
 def _entries(listing: bytes) -> dict[bytes, bytes]:
+    if listing.count(b"\0") > MAX_FILES:
+        raise HostError(f"a snapshot has more than {MAX_FILES:,} files; branch it, and compare from inside")
     pairs = (entry.partition(b" ") for entry in listing.split(b"\0") if entry)
     return {path: facts for facts, _, path in pairs if path not in _WRITTEN_AT_EACH_BOOT}
 

@@ -148,9 +148,12 @@ class LocalVm:
             await asyncio.sleep(self.record.remove_after)
             while self.log.readers:  # noqa: ASYNC110
                 await asyncio.sleep(RETRY_PAUSE)
-            with contextlib.suppress(Conflict, NotFound):
-                await self._store.insist(RemoveVm(vm_id=self.id))
+            await insist(f"remove {self.name}", self._remove)  # a branch may still need its snapshot
         await asyncio.Future()
+
+    async def _remove(self) -> None:
+        with contextlib.suppress(NotFound):
+            await self._store.insist(RemoveVm(vm_id=self.id))
 
     async def _boot_idle(self) -> Guest:
         state, vm = self._store.state, self.record

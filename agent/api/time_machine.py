@@ -36,11 +36,6 @@ PATIENCE = 2 * 3600  # longer than the node allows itself
 _ATTEMPTS = 4
 
 
-def _is_down(store: Store, vm: Vm) -> bool:
-    node = store.state.nodes.get(vm.node_id)
-    return node is not None and node.state == "down"
-
-
 async def _until(store: Store, vm_id: str, condition: Callable[[Vm], bool]) -> Vm:
     """By the state between commands, since one command takes a record through several forms."""
     await store.until_or_timeout(lambda: condition(existing_vm(store.state, vm_id)), PATIENCE)
@@ -56,7 +51,9 @@ async def _await_outcome(store: Store, vm_id: str, operation_id: str, failure: s
     def lacks_room(vm: Vm) -> bool:
         return vm.state == "pending" and bool(vm.reason)
 
-    vm = await _until(store, vm_id, lambda vm: not is_under_way(vm) or lacks_room(vm) or _is_down(store, vm))
+    vm = await _until(
+        store, vm_id, lambda vm: not is_under_way(vm) or lacks_room(vm) or store.state.is_down(vm.node_id)
+    )
     if vm.setback and vm.setback.operation_id == operation_id:
         raise Conflict(f"{vm.name} {failure}: {vm.setback.reason}")
     if lacks_room(vm) or vm.state == "lost":
@@ -96,7 +93,11 @@ class TimeMachineRoutes:
         keys = [step_id(bytes.fromhex(operation.id), str(attempt)) for attempt in range(_ATTEMPTS)]
 
         def is_free(vm: Vm) -> bool:
-            return not (vm.operation or vm.is_being_restored) or _is_down(store, vm) or not vm.node_id
+            return (
+                not (vm.operation or vm.is_being_restored)
+                or store.state.is_down(vm.node_id)
+                or not vm.node_id
+            )
 
         for key in () if any(map(store.has_applied, keys)) else keys:
             await _until(store, vm.id, is_free)

@@ -23,7 +23,9 @@ _FILES = {
     "etc/machine-id": "",
     "etc/apt/sources.list": "",
     "etc/sudoers.d/admin": "Defaults !fqdn\nadmin ALL=(ALL) NOPASSWD: ALL\n",
-    "etc/ssh/sshd_config.d/fleet.conf": "UsePAM no\nKexAlgorithms curve25519-sha256\nAuthorizedKeysFile /etc/ssh/authorized_keys\n",
+    "etc/ssh/sshd_config.d/fleet.conf": (
+        "UsePAM no\nKexAlgorithms curve25519-sha256\nAuthorizedKeysFile /etc/ssh/authorized_keys\n"
+    ),
 }
 
 

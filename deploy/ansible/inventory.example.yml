@@ -13,7 +13,7 @@ ignite:
   vars:
     ansible_user: root
     # The path that scripts/package printed.
-    ignite_package: ../../dist/ignite-swarm_0.1.0-20260101000000+debian12_amd64.deb
+    ignite_package: ../../dist/ignite-swarm_0.2.0-20260101000000+debian12_amd64.deb
     # Any key of ignited.toml.
     ignite_config:
       vm:

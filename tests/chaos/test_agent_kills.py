@@ -10,7 +10,7 @@ import pytest
 
 from tests.harness.hooked import HOOKS
 from tests.harness.lab import IMAGE, running_lab
-from tests.harness.machines import NOTHING, holdings, qemus, run_on
+from tests.harness.machines import NOTHING, ONE_STANDALONE_VM, counts, holdings, qemus, run_on
 from tests.harness.waiting import eventually
 
 MOST_STEPS = 60
@@ -62,7 +62,7 @@ def dies_during(lab, action, step):
 
 def await_running(lab):
     eventually(lambda: lab.ign("n1", "logs", "vm") == "up\n" and lab.vm("n1", "vm")["state"] == "running")
-    assert [len(things) for things in holdings(lab, "n1").values()] == [1, 1, 1]
+    assert counts(holdings(lab, "n1")) == ONE_STANDALONE_VM
 
 
 def await_stopped(lab):

@@ -13,7 +13,7 @@ import pytest
 
 from tests.harness.hooked import HOOKS, Hold
 from tests.harness.lab import running_lab
-from tests.harness.machines import NOTHING, dropping, holdings, qemus, socket_on
+from tests.harness.machines import NOTHING, ONE_STANDALONE_VM, counts, dropping, holdings, qemus, socket_on
 from tests.harness.waiting import eventually
 from tests.harness.workloads import GATEWAY, VERIFIER, await_verification, start_vm
 
@@ -156,5 +156,5 @@ def test_one_intact_copy_remains(lab, phase, fault):
     assert runners(witness.pings) == list(dict.fromkeys([source, owner]))
     assert lab.shell(third, "db", BOOT_ID) == boot_id
     eventually(lambda: [holdings(lab, node) for node in lab.others(owner)] == [NOTHING] * 2)
-    assert [len(things) for things in holdings(lab, owner).values()] == [1, 1, 1]
+    assert counts(holdings(lab, owner)) == ONE_STANDALONE_VM
     assert sum(node["reserved_memory_mib"] for node in lab.members(third).values()) == 128

@@ -75,9 +75,9 @@ def qemus(lab, node, vm_id=""):
     return sorted(pid for pid, line in processes(lab, node).items() if "microvm" in line and vm_id in line)
 
 
-def taps(lab, node):
+def taps(lab, node, prefix="ignt"):
     links = json.loads(run_on(lab, node, "ip", "-json", "link"))
-    return sorted(link["ifname"] for link in links if link["ifname"].startswith(("ignt", "igns")))
+    return sorted(link["ifname"] for link in links if link["ifname"].startswith(prefix))
 
 
 def vm_directories(lab, node):
@@ -92,11 +92,17 @@ def holdings(lab, node):
     return {
         "processes": qemus(lab, node) + helpers,
         "taps": taps(lab, node),
+        "spare taps": taps(lab, node, "igns"),
         "directories": vm_directories(lab, node),
     }
 
 
-NOTHING = {"processes": [], "taps": [], "directories": []}
+NOTHING = {"processes": [], "taps": [], "spare taps": [], "directories": []}
+ONE_STANDALONE_VM = {"processes": 1, "taps": 1, "spare taps": 2, "directories": 1}
+
+
+def counts(held):
+    return {kind: len(things) for kind, things in held.items()}
 
 
 @contextlib.contextmanager

@@ -170,6 +170,7 @@ def test_no_fault_loses_or_reorders_an_acknowledged_write(tmp_path, rounds):
                 clients.await_progress()
 
 
+@pytest.mark.long
 def test_saturated_cores_cause_no_failover(tmp_path):
     spin = [sys.executable, "-c", "import time\nend = time.time() + 120\nwhile time.time() < end: pass"]
     with running_lab(tmp_path) as lab, under_load(lab) as clients, contextlib.ExitStack() as burners:

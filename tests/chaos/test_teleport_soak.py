@@ -18,7 +18,7 @@ def lab(tmp_path_factory):
 @pytest.mark.parametrize(
     "moves", [10, pytest.param(100, marks=[pytest.mark.long, pytest.mark.timeout(1800)])]
 )
-@pytest.mark.parametrize("vcpus", [1, 2])
+@pytest.mark.parametrize("vcpus", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_memory_and_disk_stay_intact(lab, vcpus, moves):
     name = f"soak-{vcpus}-{moves}"
     start_vm(lab, "n1", name, VERIFIER, "--vcpu", vcpus)

@@ -187,6 +187,7 @@ def test_stop_during_a_move_stops_the_vm_gracefully(lab, phase, outcome):
     lab.ign(third, "rm", "brief")
 
 
+@pytest.mark.long
 def test_a_guest_that_outruns_the_link_is_throttled_until_it_converges(lab):
     source, destination, third = route(lab)
     dirtying = (

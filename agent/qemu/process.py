@@ -21,7 +21,7 @@ from swarm.host.tools import find_tool
 
 # Locked before the fork and inherited, so it is held for exactly as long as a QEMU exists. It holds the pid.
 _LIFE_LOCK = "qemu.lock"
-_OLD_PID_FILE = "qemu.pid"  # of a QEMU that Ignite 0.1 started
+_OLD_PID_FILE = "qemu.pid"  # of a QEMU that release 0.1 started
 # Exists until the machine is all that its spec says. No guest has had its contract by then.
 UNFINISHED = "unfinished"
 

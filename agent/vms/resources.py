@@ -236,7 +236,7 @@ class Resources:
             if self.intent.wiring != wanted:
                 await self._change_intent(self.intent.wired(wanted))
             await self._cards.connect(wanted)
-        # The guests of Ignite 0.1 know no such request. They keep their one address until they restart.
+        # The guests of release 0.1 know no such request. They keep their one address until they restart.
         with contextlib.suppress(Conflict):
             await guest.configure(fields)
         self._told = (guest, vm.attachments)

@@ -1,5 +1,6 @@
 """Networks as users and real guests see them, on an underlay whose MTU is 1400."""
 
+import contextlib
 import hashlib
 import re
 import socket
@@ -8,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.musl_lookup import build_musl_lookup
+from swarm.overlay.plan import mac_address
+from tests.cluster.static_programs import LOOKUP, UDP_SERVER, build_static
 from tests.harness.lab import IMAGE, SMALL, running_lab
 from tests.harness.machines import run_on, socket_on, try_connect_from
+from tests.harness.services import service
 from tests.harness.waiting import eventually
 from tests.harness.workloads import ECHO_PORT, ECHO_SERVER, start_vm
 
@@ -148,10 +151,64 @@ def test_a_call_of_a_virtual_address_survives_moves_of_both_ends(lab):
                 talker.assert_echoes()
 
 
+def test_a_subnet_that_any_node_has_a_route_to_is_refused_or_passed_over(lab):
+    run_on(lab, "n3", "ip", "route", "add", "10.216.0.0/16", "dev", "eth0")
+    assert "a route on node n3" in lab.refusal("n1", "network", "create", "--subnet", "10.216.9.0/24", "new")
+    lab.ign("n1", "network", "create", "new")
+    assert lab.get("n1", "/networks/new")["subnet"] == "10.217.0.0/22"
+    run_on(lab, "n3", "ip", "route", "delete", "10.216.0.0/16")
+    lab.ign("n1", "network", "rm", "new")
+
+
+@pytest.mark.long
+def test_a_guest_cannot_send_from_anothers_ip_or_mac_address(lab):
+    target, victim = (vm["addresses"]["front"] for vm in replicas(lab))
+    victims_mac = mac_address(victim)
+    start_vm(lab, "n3", "forger", IDLE, "--network", "front")
+
+    def echoes_after(script):
+        lab.shell("n1", "forger", f"{script} || true")
+        names, values = lab.shell("n1", "web.1", "grep ^Icmp: /proc/net/snmp").splitlines()
+        return int(values.split()[names.split().index("InEchos")])
+
+    ping = f"ping -c 1 -W 1 {target}"
+    before = echoes_after("true")
+    assert echoes_after(ping) == before + 1
+    assert echoes_after(f"ip address add {victim}/32 dev eth0 && {ping} -I {victim}") == before + 1
+    assert victim in lab.shell("n1", "forger", "ip address show eth0")
+    pinned = f"arp -s {target} {mac_address(target)}"
+    assert echoes_after(f"ip link set eth0 address {victims_mac} && {pinned} && {ping}") == before + 1
+    assert lab.shell("n1", "forger", "cat /sys/class/net/eth0/address") == victims_mac
+    lab.ign("n1", "rm", "-f", "forger")
+
+
+@pytest.mark.long
+def test_a_udp_client_on_a_fixed_port_follows_an_update_at_once(lab, tmp_path):
+    lab.ign("n1", "config", "create", "server", build_static(tmp_path / "server", UDP_SERVER))
+    flags = ("--config", "source=server,mode=0755", "-p", "5353:53/udp", "-e", "VERSION=1")
+    flags += ("--update-order", "start-first", "--update-monitor", "1s")
+
+    def ask():
+        with contextlib.suppress(OSError):
+            client.send(b"?")
+            return client.recv(9)
+        return None
+
+    with (
+        service(lab, "dns", *flags, script="exec /server $VERSION"),
+        socket_on(lab, "switch", socket.AF_INET, socket.SOCK_DGRAM) as client,
+    ):
+        client.connect((lab.address("n2"), 5353))
+        client.settimeout(5)
+        assert eventually(ask) == b"1"
+        lab.ign("n1", "service", "update", "--env-add", "VERSION=2", "dns")
+        assert ask() == b"2"
+
+
 @pytest.mark.long
 def test_glibc_and_musl_resolve_in_a_guest(lab, tmp_path):
     libraries = re.findall(r"/\S+", subprocess.check_output(["ldd", "/usr/bin/getent"], text=True))
-    for path in map(Path, ("/usr/bin/getent", *libraries, build_musl_lookup(tmp_path))):
+    for path in map(Path, ("/usr/bin/getent", *libraries, build_static(tmp_path / "lookup", LOOKUP))):
         script = f"cat > /tmp/{path.name}; chmod +x /tmp/{path.name}"
         lab.ign("n1", "exec", "-i", "client", "sh", "-c", script, stdin=path.read_bytes())
     glibc = "/tmp/ld-linux-x86-64.so.2 --library-path /tmp /tmp/getent ahosts"

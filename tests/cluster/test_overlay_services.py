@@ -8,9 +8,9 @@ import dns.message
 import pytest
 
 from swarm.overlay.names import tap_name
-from tests.cluster.musl_lookup import build_musl_lookup
 from tests.cluster.namespaces import ECHO_PORT
 from tests.cluster.overlay_rig import running_rig
+from tests.cluster.static_programs import LOOKUP, build_static
 from tests.harness.waiting import eventually
 
 BULK = os.urandom(100_000)
@@ -293,7 +293,7 @@ def test_an_answer_too_long_for_udp_reaches_every_resolver(rig, tmp_path):
         script = f"mount --bind {tmp_path}/resolv.conf /etc/resolv.conf; {lookup} tasks.web"
         return set(rig.client.run("unshare", "--mount", "sh", "-ec", script).split()) & many
 
-    assert found_by("getent ahostsv4") == found_by(build_musl_lookup(tmp_path)) == many
+    assert found_by("getent ahostsv4") == found_by(build_static(tmp_path / "lookup", LOOKUP)) == many
     assert len(found_by("busybox nslookup -type=a")) > 20, "it never asks over TCP"
 
 

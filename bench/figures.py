@@ -3,7 +3,8 @@
 import json
 import statistics
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from rich.console import Console
@@ -23,6 +24,12 @@ class Figure(NamedTuple):
 
 def progress(text: str) -> None:
     print(f"bench: {text}", file=sys.stderr, flush=True)
+
+
+def milliseconds(work: Callable[[], object]) -> float:
+    began = time.monotonic()
+    work()
+    return (time.monotonic() - began) * 1000
 
 
 def medians(name: str, unit: str, ours: Sequence[float], baseline: Sequence[float] = ()) -> Figure:

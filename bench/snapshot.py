@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from bench import bare_qemu
-from bench.figures import Figure, medians, progress
+from bench.figures import Figure, medians, milliseconds, progress
 from bench.lab import SAMPLE_IMAGE, Lab, running_lab
 from bench.probe import probing
 from bench.programs import wait_for
@@ -19,12 +19,6 @@ CHAIN = 50
 NODE = "n1"
 AFTERMATH = 0.25  # the probe goes on while the guest warms up
 _WORKLOAD = "dd if=/dev/urandom of=/dev/shm/data bs=1M count=128 2>/dev/null; echo ready; exec sleep 1000000"
-
-
-def _milliseconds(work: Callable[[], object]) -> float:
-    began = time.monotonic()
-    work()
-    return (time.monotonic() - began) * 1000
 
 
 class OurVm:
@@ -53,7 +47,7 @@ class OurVm:
 
     def restore_ms(self, snapshot: SnapshotView) -> float:
         path, request = f"/snapshots/{snapshot.id}/restore", RestoreRequest(name="branch")
-        took = _milliseconds(lambda: self._client.send("POST", path, request, None))
+        took = milliseconds(lambda: self._client.send("POST", path, request, None))
         self._client.send("DELETE", "/vms/branch?force=1")
         return took
 
@@ -81,8 +75,8 @@ def _cycles(lab: Lab) -> Iterator[Figure]:
         ours.remove()
         ours, bare_durable = OurVm(lab), []
         for _ in range(ROUNDS):
-            hibernation = _milliseconds(ours.hibernate)
-            resumes.append(_milliseconds(ours.resume))
+            hibernation = milliseconds(ours.hibernate)
+            resumes.append(milliseconds(ours.resume))
             cycles.append(hibernation + resumes[-1])
             bare_cycles.append(runner.run(bare.save_and_load(NODE)))
             bare_durable.append(runner.run(bare.save_and_load(NODE, durably=True)))

@@ -15,7 +15,7 @@ from bench import rest
 from bench.bare_qemu import cold_boot_ms
 from bench.docker import docker_in_lab
 from bench.failover import REPLICAS, Swarm
-from bench.figures import Figure, medians, progress
+from bench.figures import Figure, medians, milliseconds, progress
 from bench.ignite import IgniteSwarm
 from bench.lab import IGN, SAMPLE_IMAGE, Lab, Node, running_lab
 from bench.programs import PATIENCE, BenchFailed, wait_for
@@ -30,12 +30,6 @@ _IDLE = ("sleep", "86400")
 _POLL_INTERVAL = 0.02
 _SETTLING, _WATCHING = 3, 10
 _QEMU = "qemu-system-x86"  # as far as the kernel keeps a process's name
-
-
-def _milliseconds(work: Callable[[], object]) -> float:
-    began = time.monotonic()
-    work()
-    return (time.monotonic() - began) * 1000
 
 
 def _run(name: str, command: tuple[str, ...], **more: object) -> rest.Request:
@@ -77,9 +71,7 @@ def _private_mib(node: Node, *, cold_boot: bool) -> list[float]:
 def _cli_ps(node: Node) -> Figure:
     def process_ms(*command: str | Path) -> float:
         environment = {**os.environ, "IGN_HOST": node.socket}
-        return _milliseconds(
-            lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
-        )
+        return milliseconds(lambda: subprocess.run(command, env=environment, check=True, capture_output=True))
 
     rest.ask(node.socket, _run("listed", _IDLE))
     pairs = [(process_ms(IGN, "ps"), process_ms(sys.executable, "-c", "pass")) for _ in range(3 * ROUNDS)]

@@ -62,6 +62,11 @@ async def requested_vm(request: web.Request, store: Store) -> Vm:
     return find_vm(store.state, request.match_info["vm"])
 
 
+async def vm_to_change(request: web.Request, store: Store) -> Vm:
+    await store.refresh()
+    return find_vm(store.state, request.match_info["vm"])
+
+
 def _headers(request: web.Request) -> dict[str, str]:
     return {STALE_HEADER: request[_STALE]} if _STALE in request else {}
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from aiohttp import web
 
-from agent.api.exchange import request_id
+from agent.api.exchange import request_id, vm_to_change
 from agent.api.routing import Route, post
 from agent.api.snapshots import snapshot_view
 from agent.api.views import vm_view
@@ -25,7 +25,7 @@ from swarm.commands.vms import RemoveVm, existing_vm
 from swarm.commands.volumes import RemoveVolume
 from swarm.decisions.scheduler import check_fits_now
 from swarm.errors import Conflict, IgniteError, NotFound, Unavailable
-from swarm.lookup import find_node, find_snapshot, find_vm
+from swarm.lookup import find_node, find_snapshot
 from swarm.records import Vm
 from swarm.snapshots import Choices, Operation, Snapshot
 from swarm.specs import VmSpec
@@ -83,10 +83,6 @@ class TimeMachineRoutes:
             post("/snapshots/{snapshot}/restore", self._restore, "Run a new VM from a snapshot", status=201),
         ]
 
-    async def _find(self, request: web.Request) -> Vm:
-        await self._store.refresh()
-        return find_vm(self._store.state, request.match_info["vm"])
-
     async def _operate(self, vm: Vm, operation: Operation, failure: str) -> Vm:
         """Takes its turn after any other, such as an automatic snapshot."""
         store = self._store
@@ -119,11 +115,11 @@ class TimeMachineRoutes:
         if body.label:
             check_name("label", body.label)
         operation = Operation(id=request_id(request).hex(), cause="request", label=body.label)
-        vm = await self._operate(await self._find(request), operation, "has no new snapshot")
+        vm = await self._operate(await vm_to_change(request, self._store), operation, "has no new snapshot")
         return snapshot_view(self._store.state, self._saved_by(vm, operation))
 
     async def _travel(self, request: web.Request, body: TravelRequest) -> TravelView:
-        vm = await self._find(request)
+        vm = await vm_to_change(request, self._store)
         target = find_snapshot(self._store.state, body.to if "@" in body.to else f"{vm.id}@{body.to}")
         operation = Operation(
             id=request_id(request).hex(),
@@ -146,7 +142,7 @@ class TimeMachineRoutes:
 
     async def _hibernate(self, request: web.Request) -> VmView:
         operation = Operation(id=request_id(request).hex(), cause="hibernation")
-        vm = await self._operate(await self._find(request), operation, "was not hibernated")
+        vm = await self._operate(await vm_to_change(request, self._store), operation, "was not hibernated")
         with (
             contextlib.suppress(Unavailable),  # its memory is free by the time that its agent is back
             await self._owners.call(vm, AwaitCompliance(vm.id, self._store.state.version)) as link,
@@ -155,7 +151,9 @@ class TimeMachineRoutes:
         return vm_view(self._store.state, vm)
 
     async def _resume(self, request: web.Request, body: ResumeRequest) -> VmView:
-        vm = await resume(self._store, await self._find(request), body.choices, request_id(request))
+        vm = await resume(
+            self._store, await vm_to_change(request, self._store), body.choices, request_id(request)
+        )
         await self._await_guest(vm)
         return vm_view(self._store.state, vm)
 

@@ -5,7 +5,7 @@ import signal
 
 from aiohttp import web
 
-from agent.api.exchange import flag, refresh_if_possible, request_id, requested_vm
+from agent.api.exchange import flag, refresh_if_possible, request_id, requested_vm, vm_to_change
 from agent.api.routing import Route, delete, get, post
 from agent.api.time_machine import resume
 from agent.api.views import natural_order, vm_view
@@ -60,10 +60,6 @@ class VmRoutes:
             post("/vms/{vm}/unpause", self._unpause, "Thaw the workload"),
             post("/vms/{vm}/wait", self._wait, "Wait for a VM to end"),
         ]
-
-    async def _find(self, request: web.Request) -> Vm:
-        await self._store.refresh()
-        return find_vm(self._store.state, request.match_info["vm"])
 
     async def _list(self, request: web.Request) -> list[VmView]:
         everything = flag(request, "all")
@@ -151,7 +147,7 @@ class VmRoutes:
             await self._destroy(vm, RemoveVm(vm_id=vm.id, force=force), key)
 
     async def _start(self, request: web.Request) -> VmView:
-        vm, key = await self._find(request), request_id(request)
+        vm, key = await vm_to_change(request, self._store), request_id(request)
         vm = await (
             resume(self._store, vm, Choices(), key) if vm.state == "hibernated" else self._boot(vm.id, key)
         )
@@ -190,11 +186,13 @@ class VmRoutes:
                 await self._destroy(vm, RemoveVm(vm_id=vm.id))
 
     async def _stop(self, request: web.Request, body: StopRequest) -> None:
-        await self._halt_for_good(await self._find(request), body.timeout, "", request_id(request))
+        await self._halt_for_good(
+            await vm_to_change(request, self._store), body.timeout, "", request_id(request)
+        )
 
     async def _restart(self, request: web.Request, body: StopRequest) -> VmView:
         key = request_id(request)
-        vm = await self._find(request)
+        vm = await vm_to_change(request, self._store)
         check_is_standalone(vm)
         if not self._store.has_applied(key):
             await self._halt(vm, body.timeout, "restart", step_id(key, "stop"))
@@ -205,7 +203,7 @@ class VmRoutes:
 
     async def _signal(self, request: web.Request, body: SignalRequest) -> None:
         check_range("the signal", body.signal, 1, signal.SIGRTMAX)
-        vm = await self._find(request)
+        vm = await vm_to_change(request, self._store)
         with await self._owners.call(vm, SignalVm(vm.id, self._store.state.version, body.signal)) as link:
             await link.expect(Done, SLACK)
 
@@ -213,13 +211,13 @@ class VmRoutes:
         if body.signal != signal.SIGKILL:
             await self._signal(request, body)
             return
-        vm, key = await self._find(request), request_id(request)
+        vm, key = await vm_to_change(request, self._store), request_id(request)
         if vm.has_ended and not (will_restart(vm) or self._store.has_applied(key)):
             raise Conflict(f"{vm.name} is not running")
         await self._halt_for_good(vm, 0, "kill", key)
 
     async def _pause(self, request: web.Request) -> None:
-        vm = await self._find(request)
+        vm = await vm_to_change(request, self._store)
         await self._store.write(PauseVm(vm_id=vm.id, paused=True), request_id(request))
         try:
             await self._owners.await_compliance(vm)
@@ -229,10 +227,12 @@ class VmRoutes:
             raise
 
     async def _unpause(self, request: web.Request) -> None:
-        vm = await self._find(request)
+        vm = await vm_to_change(request, self._store)
         await self._store.write(PauseVm(vm_id=vm.id, paused=False), request_id(request))
         await self._owners.await_compliance(vm)
 
     async def _wait(self, request: web.Request) -> ExitView:
-        vm = await await_vm(self._store, (await self._find(request)).id, lambda vm: vm.has_ended, None)
+        vm = await await_vm(
+            self._store, (await vm_to_change(request, self._store)).id, lambda vm: vm.has_ended, None
+        )
         return ExitView(exit_code=vm.exit_code, reason=vm.reason)

@@ -22,7 +22,7 @@ def _check_is_at_hand(state: State, vm: Vm) -> None:
         raise Conflict(f"{vm.name} is busy with a snapshot; try again when that is done")
     if vm.move:
         raise Conflict(f"{vm.name} is moving; wait for that, or `ign migrate cancel {vm.name}`")
-    if vm.state in ("pending", "starting") or (vm.desired == "stopped" and not vm.has_ended):
+    if vm.has_yet_to_run or (vm.desired == "stopped" and not vm.has_ended):
         raise Conflict(f"{vm.name} is starting or stopping; try again when that is done")
     has_disk = not vm.replica and vm.state != "lost" and (vm.has_disk or vm.started is not None)
     if vm.node_id not in state.nodes or (vm.has_ended and not has_disk):

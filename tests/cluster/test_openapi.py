@@ -21,8 +21,9 @@ NOWHERE = "127.0.0.1:9"
 # Last, since they take away what the others are about.
 ENDINGS = ("/swarm/leave", "/swarm/restore", "/swarm/recover")
 EXISTING = {"vm": "pet", "service": "web", "node": "self", "network": "net", "volume": "data", "file": "file"}
-EXISTING |= {"image": IMAGE, "stack": "stack"}
-schemathesis.serializer.alias("application/x-tar", "application/octet-stream")
+EXISTING |= {"image": IMAGE, "stack": "stack", "snapshot": "pet@snap:1"}
+for media_type in ("application/x-tar", "application/vnd.ignite.snapshot"):
+    schemathesis.serializer.alias(media_type, "application/octet-stream")
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +35,7 @@ def lab(tmp_path_factory):
         lab.control("start", "n1")
         lab.load_sample_image()
         lab.ign("n1", "run", "-d", "--name", "pet", *SMALL, IMAGE)
+        lab.ign("n1", "snapshot", "pet")
         lab.ign("n1", "service", "create", "--name", "web", *SMALL, IMAGE)
         for words in (
             "network create net",

@@ -75,12 +75,9 @@ class Collector:
         parts = [image.digest, image.rootfs.digest]
         with contextlib.suppress(FileNotFoundError):
             content = self._blobs.path(image.digest).read_bytes()
-            if hash_bytes(content) == image.manifest:
-                return parts + [blob.digest for blob in vmif.Manifest.decode(content).source_blobs]
-        if any(map(self._blobs.has, parts)):  # its layers may be here too, and nothing else names them
-            raise HostError(
-                f"the manifest of image {image.id[:19]} is damaged; pull, load or remove the image"
-            )
+            if hash_bytes(content) != image.manifest:  # its layers may be here, and nothing else names them
+                raise HostError(f"the manifest of image {image.id[:19]} is damaged; pull, load or remove it")
+            parts += [blob.digest for blob in vmif.Manifest.decode(content).source_blobs]
         return parts
 
 

@@ -150,8 +150,12 @@ async def test_nothing_is_freed_while_a_manifest_that_may_name_it_is_damaged(tmp
     async with running_node(tmp_path / "node", {}) as node:
         await node.ign("load", stdin=oci_archive(SampleImage(IMAGE.layers, names=("app:1",))))
         (listed,) = json.loads(await node.ign("images", "--json"))
-        next(node.directory.rglob(listed["digest"].removeprefix("sha256:"))).write_bytes(b"decayed")
+        manifest = next(node.directory.rglob(listed["digest"].removeprefix("sha256:")))
+        manifest.write_bytes(b"decayed")
         before = node.files()
         with pytest.raises(HostError, match="is damaged"):
             await node.collect()
         assert node.files() == before
+        manifest.unlink()  # as on a node that has the same root file system for another image
+        await node.collect()
+        assert len(node.files()) == 1

@@ -13,7 +13,7 @@ from cli.compose.scalars import as_compose_reads, number_of
 from cli.compose.tree import RESET, Node, Reading
 from cli.syntax.mounts import parse_target, parse_volume
 from cli.syntax.ports import parse_ports
-from cli.syntax.processes import parse_words
+from cli.syntax.processes import parse_words, split_at_operator
 from cli.syntax.quantities import parse_capacity
 from swarm.validation import MAX_PROCESS_BYTES
 
@@ -114,12 +114,13 @@ class LongForm:
             return node
         if len(node.text) > MAX_PROCESS_BYTES:
             raise node.error(f"it is longer than {MAX_PROCESS_BYTES >> 10} KiB; put it in a script")
-        words = node.read(parse_words, ())
-        if operator := next((word for word in words if word in ("&&", "||", "|", ">", ">>")), None):
+        command, rest = split_at_operator(node.text)
+        if rest:
+            operator = rest.lstrip("0123456789")[0]
             self._reading.warn(
-                node, f"no shell runs it, so {operator} is only an argument; write sh -c '...'"
+                node, f"no shell runs it, so as in Compose it ends at the first {operator}; write sh -c '...'"
             )
-        return node.holding(words)
+        return node.holding(node.holding(command).read(parse_words, ()))
 
     def _path(self, node: Node) -> Node:
         return node.holding(node.read(partial(resolve, self._directory), None))

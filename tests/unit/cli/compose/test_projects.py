@@ -279,9 +279,15 @@ def test_what_is_harmless_gets_a_warning_and_what_asks_for_nothing_gets_none(sho
     )
 
 
-def test_a_command_that_expects_a_shell_gets_a_warning(shop):
-    assert shop.web("command: make && run")["command"] == ["make", "&&", "run"]
+@pytest.mark.parametrize("rest", [" && run", "; run", " 2>&1", ">log", " | tee it's", " &"])
+def test_a_command_that_expects_a_shell_ends_early_with_a_warning(shop, rest):
+    assert shop.web(f"command: make -j2{rest}")["command"] == ["make", "-j2"]
     assert "services.web.command: no shell runs it" in shop.warnings
+
+
+def test_a_command_is_split_as_compose_splits_it(shop):
+    web = shop.web_request(r"""command: sh -c "echo \$$HOME \"a\" && b\n" '\$$|' \; a"" '' """)
+    assert web.command == ("sh", "-c", 'echo $HOME "a" && b\n', r"\$|", ";", "a", "")
 
 
 def test_projects_that_never_end_are_refused(shop):

@@ -34,9 +34,11 @@ def _value(text: str, start: int, place: Node) -> tuple[str, int]:
     return _ESCAPE.sub(_unescaped, quoted[1]), quoted.end()
 
 
-def parse_dotenv(text: str, file: str, outer: Mapping[str, str], reading: Reading) -> dict[str, str]:
-    """A variable that a value refers to is looked up in `outer`, and then in the lines above."""
-    found: dict[str, str] = {}
+def parse_dotenv(
+    text: str, file: str, outer: Mapping[str, str], reading: Reading, earlier: Mapping[str, str] = {}
+) -> dict[str, str]:
+    """Goes on from the `earlier` files. A variable is looked up in `outer`, and then in the lines above."""
+    found = dict(earlier)
     known = ChainMap(dict(outer), found)
     position, counted, line = 0, 0, 1
     while (gap := _GAP.match(text, position)) and (start := gap.end()) < len(text):

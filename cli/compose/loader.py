@@ -46,7 +46,7 @@ class Sources:
         """`outer`, over those of the files, or else of the directory's .env."""
         found: dict[str, str] = {}
         for path in files or filter(Path.is_file, [directory / ".env"]):
-            found |= parse_dotenv(self.text(path), shown(path), {**found, **outer}, self.reading)
+            found = parse_dotenv(self.text(path), shown(path), outer, self.reading, found)
         return {**found, **outer}
 
 

@@ -67,21 +67,24 @@ def _active(project: Project, named: Sequence[str]) -> dict[str, Node]:
     return {name: chosen[name] for name in _in_start_order(chosen)}
 
 
-def _from_file(project: Project, entry: Node, known: dict[str, str]) -> dict[str, str]:
+def _from_file(
+    project: Project, entry: Node, outer: dict[str, str], earlier: dict[str, str]
+) -> dict[str, str]:
     path = Path(entry.required("path").text)
     if entry["required"].text == "false" and not path.exists():
         return {}
     if entry["format"]:
         return dict(each.split("=", 1) for each in entry["path"].read(read_env_file, []))
     text = project.sources.text(path, entry)
-    return parse_dotenv(text, shown(path), {**known, **project.variables}, project.sources.reading)
+    return parse_dotenv(text, shown(path), outer, project.sources.reading, earlier)
 
 
 def _with_files(project: Project, own: Node, entries: list[Node], *, inherits: bool) -> Node:
     """A name without a value takes the project's variable. Failing that it is unset, whatever files say."""
     found: dict[str, str] = {}
+    outer = {**{name: field.text for name, field in own.fields.items() if field}, **project.variables}
     for entry in entries:
-        found |= _from_file(project, entry, found)
+        found |= _from_file(project, entry, outer, found)
     pairs: dict[str, object] = {**found}
     for name, field in own.fields.items():
         pairs[name] = field or field.holding(project.variables.get(name) if inherits else "")

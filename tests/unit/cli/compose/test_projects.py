@@ -134,6 +134,16 @@ def test_the_environment_comes_from_files_then_the_service_then_the_shell(shop, 
     assert "environment.BLANK: the variable ABSENT is not set" in shop.warnings
 
 
+def test_an_env_file_sees_its_own_lines_before_an_earlier_files_and_sees_the_services(shop):
+    shop.write("HOST=dev\nPORT=1", "first.env")
+    shop.write("HOST=live\nURL=$HOST:$PORT/${DB:-none}", "second.env")
+    web = shop.web("env_file: [first.env, second.env]\nenvironment: {DB: shop}")
+    assert web["environment"]["URL"] == "live:1/shop"
+    shop.write_web("working_dir: /$URL")
+    web = shop.config("--env-file", "first.env", "--env-file", "second.env")["services"]["web"]
+    assert web["working_dir"] == "/live:1/none"
+
+
 def test_an_override_file_merges_by_the_specifications_rules(shop):
     shop.write("""
         services:

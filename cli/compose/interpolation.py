@@ -66,11 +66,12 @@ def substitute(
 
 
 def substituted(node: Node, variables: Mapping[str, str], reading: Reading) -> Node:
-    def on_unset(name: str) -> None:
-        reading.warn(node, f"the variable {name[:80]} is not set, so it is empty")
-
+    unset: list[str] = []
     with node.blamed():
-        return node.holding(substitute(node.text, variables, on_unset))
+        result = node.holding(substitute(node.text, variables, unset.append))
+    for name in unset:
+        reading.warn(node, f"the variable {name[:80]} is not set, so it is empty")
+    return replace(result, unset=unset[0]) if unset else result
 
 
 def interpolated(node: Node, variables: Mapping[str, str], reading: Reading, key: str = "") -> Node:

@@ -21,7 +21,8 @@ def _dependencies(service: Node) -> dict[str, Node]:
     links = {link.text.partition(":")[0]: link.holding({}) for link in service["links"].items}
     return {
         name: each.updated(
-            condition=each["condition"] or "service_started", required=each["required"] or "true"
+            condition=each["condition"] if each["condition"].text else "service_started",
+            required=each["required"] or "true",
         )
         for name, each in sorted((links | service["depends_on"].fields).items())
     }

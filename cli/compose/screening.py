@@ -18,6 +18,11 @@ def _asks_for_nothing(node: Node) -> bool:
     return node.text.lower() in ("", "false", "no", "off") if isinstance(node.value, str) else not node.value
 
 
+def _is_left_out(node: Node, rule: Rule) -> bool:
+    """Empty text, as `${PLATFORM:-}` gives, asks for the default."""
+    return not node or (node.value == "" and (rule is Shape.TEXT or isinstance(rule, Only)))
+
+
 def _unknown(node: Node, pattern: str, name: str) -> Exception:
     known = [key.rpartition(".")[2] for key in RULES if key.rpartition(".")[0] == pattern]
     if close := difflib.get_close_matches(name[:80], known, 1, 0.75):
@@ -37,7 +42,7 @@ def _fields(node: Node, pattern: str, reading: Reading) -> dict[str, Node]:
                 raise _unknown(field, pattern, name)
         elif isinstance(rule, Ignored | Refused):
             _report(field, rule, reading)
-        elif field or is_named:
+        elif is_named or not _is_left_out(field, rule):
             kept[name] = screened(field, reading, inner)
     return kept
 
@@ -65,7 +70,7 @@ def _scalar(node: Node, rule: Rule) -> Node:
 
 
 def screened(node: Node, reading: Reading, pattern: str = "") -> Node:
-    """Without the keys that are ignored, null, or the user's own."""
+    """Without the keys that are ignored, null, empty, or the user's own."""
     rule = RULES.get(pattern, Shape.MAPPING)
     if rule is Shape.MAPPING:
         return replace(node, value=_fields(node, pattern, reading))

@@ -123,7 +123,7 @@ def _volume_requests(project: Project) -> Iterator[VolumeRequest]:
 
 def _content(project: Project, node: Node) -> bytes:
     if sum(bool(node[key]) for key in ("file", "environment", "content")) != 1:
-        raise node.error("write one of file, environment, content and `external: true`")
+        raise node.error("write one of file, environment, content and `external: true`, and not empty")
     if node["file"]:
         with node["file"].blamed():
             return read_bytes(Path(node["file"].text), MAX_FILE_BYTES)

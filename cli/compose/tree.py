@@ -27,6 +27,7 @@ class Node:
     key: str = ""  # such as services.web.ports[0]
     tag: str = ""  # RESET or OVERRIDE
     is_plain: bool = False  # without quotes or variables, so that it may be a number
+    unset: str = ""  # a variable that it lacked, which is the likely cause of an error in it
 
     def __bool__(self) -> bool:
         return self.value is not None
@@ -90,10 +91,11 @@ class Node:
             return replace(self, value=fields, is_plain=False)
         if isinstance(value, list | tuple):
             return replace(self, value=list(map(self._part(self.key).holding, value)), is_plain=False)
-        return Node(None if value is None else str(value), self.file, self.line, self.key, self.tag)
+        text = None if value is None else str(value)
+        return Node(text, self.file, self.line, self.key, self.tag, unset=self.unset)
 
     def _part(self, key: str) -> "Node":
-        return Node(None, self.file, self.line, key)
+        return Node(None, self.file, self.line, key, unset=self.unset)
 
     def updated(self, **fields: object) -> "Node":
         return self.holding({**self.fields, **fields})
@@ -105,7 +107,8 @@ class Node:
         return f"{self.file}:{self.line}: {self.key}{self.key and ': '}{message}"
 
     def error(self, message: str) -> InvalidInput:
-        return InvalidInput(self.located(message))
+        cause = self.unset and f" (the variable {self.unset[:80]} is not set)"
+        return InvalidInput(self.located(message + cause))
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:

@@ -281,6 +281,27 @@ def test_an_error_gives_the_file_the_line_and_the_key(shop, keys, message):
     assert shop.refusal().startswith(f"compose.yaml:{message}")
 
 
+@pytest.mark.parametrize("keys", ["user: $GONE:$GONE", "volumes: [$GONE:/data]", "ports: ['80:$GONE']"])
+def test_an_error_names_the_variable_that_is_not_set(shop, keys):
+    shop.write_web(keys)
+    assert shop.refusal().endswith("(the variable GONE is not set)")
+
+
+def test_empty_text_asks_for_the_default(shop):
+    web = shop.web(
+        """
+        platform: ${PLATFORM:-}
+        restart: ""
+        network_mode: ""
+        build: {dockerfile: ""}
+        depends_on: {db: {condition: ""}}
+        """,
+        "  db: {image: db}\nvolumes:",
+    )
+    assert set(web) == {"image", "networks", "build", "depends_on"}
+    assert (set(web["build"]), web["depends_on"]["db"]["condition"]) == ({"context"}, "service_started")
+
+
 def test_what_is_harmless_gets_a_warning_and_what_asks_for_nothing_gets_none(shop):
     web = shop.web("logging: {driver: syslog}\nread_only: false\ndevices: []\nx-mine: {any: thing}")
     assert set(web) == {"image", "networks"}

@@ -44,7 +44,7 @@ _NO_NAMESPACES = "a VM has its own kernel, and shares no namespace"
 _NO_DEVICES = Refused("a guest gets no device of the host's, so that it can move")
 _NO_ENCRYPTION = Refused("volumes are not encrypted; encrypt the file system of the nodes' data directory")
 _NO_PLUGINS = Refused("there are no plugins; run it as a service with an image")
-_PLATFORM = Only("linux linux/amd64 linux/x86_64", "a guest has its node's architecture")
+PLATFORM = Only("linux linux/amd64 linux/x86_64", "a guest has its node's architecture")
 _ADDRESSES = Refused("the swarm hands out IPv4 and MAC addresses; reach a service by its name or an alias")
 
 _TOP: dict[Rule, str] = {
@@ -73,7 +73,7 @@ _SERVICE: dict[Rule, str] = {
     Only("none bridge", "a VM has its own network stack, so publish its ports or share a network"): (
         "network_mode"
     ),
-    _PLATFORM: "platform",
+    PLATFORM: "platform",
     Only("private shareable", _NO_NAMESPACES): "ipc cgroup",
     Ignored("root in a guest has every privilege there, and none on the host"): (
         "privileged cap_add cap_drop security_opt userns_mode"
@@ -124,10 +124,8 @@ _VM: dict[Rule, str] = {
 _BUILD: dict[Rule, str] = {
     Shape.TEXT: "context dockerfile dockerfile_inline target",
     Shape.TRUTH: "no_cache pull",
-    Shape.TEXTS: "tags",
+    Shape.TEXTS: "tags platforms",
     Shape.PAIRS: "args labels",
-    Shape.LIST: "platforms",
-    _PLATFORM: "platforms.*",
     Ignored("the cache is the node's own, and an image carries no attestation"): (
         "cache_from cache_to no_cache_filter provenance sbom"
     ),
@@ -155,7 +153,7 @@ _DEPLOY: dict[Rule, str] = {
     Shape.LIST: "placement.preferences",
     Only("replicated global", "for a job, write `restart: on-failure`"): "mode",
     Only("vip dnsrr"): "endpoint_mode",
-    Only("any on-failure none"): "restart_policy.condition",
+    Only("any always unless-stopped on-failure none no"): "restart_policy.condition",
     Ignored("the guest's own kernel manages its processes"): "resources.limits.pids",
     _NO_DEVICES: "resources.reservations.devices resources.reservations.generic_resources",
 }

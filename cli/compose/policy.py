@@ -17,7 +17,9 @@ _CONDITIONS = {
     "service_healthy": "healthy",
     "service_completed_successfully": "completed",
 }
+_RESTART_SYNONYMS = {"always": "any", "unless-stopped": "any", "no": "none"}
 _PARSERS: dict[str, Callable[[str], object]] = {
+    "condition": lambda text: _RESTART_SYNONYMS.get(text, text),
     **dict.fromkeys(("delay", "window", "monitor"), parse_duration),
     **dict.fromkeys(("max_attempts", "parallelism"), int),
     "max_failure_ratio": parse_ratio,

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from cli.compose.dotenv import parse_dotenv
 from cli.compose.files import shown
+from cli.compose.keys import PLATFORM
 from cli.compose.loader import PARTS
 from cli.compose.project import Project
 from cli.compose.scalars import is_true
 from cli.compose.screening import screened
-from cli.compose.tree import Node
+from cli.compose.tree import Node, Reading
 from cli.syntax.variables import read_env_file
 from swarm.errors import NotFound
 
@@ -92,6 +93,15 @@ def _with_files(project: Project, own: Node, entries: list[Node], *, inherits: b
     return own.holding(dict(sorted(pairs.items())))
 
 
+def _check_platforms(platforms: Node, reading: Reading) -> None:
+    """Like Compose, it builds only for the platform that it runs."""
+    others = [each for each in platforms.items if each.text not in PLATFORM.values.split()]
+    if others and len(others) == len(platforms.items):
+        raise platforms.error(f"it is not supported: {PLATFORM.reason}; add linux/amd64")
+    for each in others:
+        reading.warn(each, f"it is ignored: {PLATFORM.reason}")
+
+
 def _explicit(project: Project, service: Node) -> Node:
     if not (service["image"].text or service["build"]):
         raise service.error("add `image` or `build`")
@@ -103,6 +113,7 @@ def _explicit(project: Project, service: Node) -> Node:
     if build := service["build"]:
         if build["dockerfile"] and build["dockerfile_inline"]:
             raise build.error("dockerfile and dockerfile_inline contradict each other; keep one")
+        _check_platforms(build["platforms"], project.sources.reading)
         if build["args"]:
             found["build"] = build.updated(args=_with_files(project, build["args"], [], inherits=True))
     if service["network_mode"] and service["networks"].fields:

@@ -80,9 +80,11 @@ def parse_volume(text: str) -> list[Mount]:
 
 
 def parse_tmpfs(text: str) -> list[Mount]:
-    """PATH[:OPTIONS]. As in Docker, a tmpfs is noexec, nosuid and nodev without being told."""
+    """PATH[:OPTIONS]. As in Docker, a tmpfs is noexec, nosuid, nodev and 1777 without being told."""
     target, _, rest = text.partition(":")
-    options = dict(split_fields(rest, ("size", "ro", "rw", "noexec", "nosuid", "nodev")))
+    options = dict(split_fields(rest, ("size", "mode", "ro", "rw", "noexec", "nosuid", "nodev")))
+    if options.get("mode", "1777").lstrip("0") != "1777":
+        raise InvalidInput("a tmpfs is open to all in the guest; write mode=1777, or leave it out")
     size, read_only = options.get("size", "0"), _is_read_only(set(options))
     return _mounts({"type": "tmpfs", "target": target, "tmpfs-size": size, "readonly": read_only})
 

@@ -86,6 +86,7 @@ GOOD = {
     },
     parse_tmpfs: {
         "/run": [Mount(type="tmpfs", target="/run")],
+        "/run:mode=1777": [Mount(type="tmpfs", target="/run")],
         "/run:rw,size=65536k": [Mount(type="tmpfs", target="/run", size_mib=64)],
     },
     parse_grant: {
@@ -148,7 +149,7 @@ BAD = {
         *("", "src=a", "dst=/a,ro", "type=bind,dst=/a", "type=tmpfs,src=a,dst=/a", "type=npipe,dst=/a"),
         *("src=a,dst=/a,volume-driver=nfs", "src=a,dst=/a,tmpfs-size=1m", "src=a,dst=/a,ro=maybe", '"dst=/a'),
     ],
-    parse_tmpfs: ["run", "/run:size=lots", "/run:uid=5"],
+    parse_tmpfs: ["run", "/run:size=lots", "/run:uid=5", "/run:mode=700"],
     parse_grant: ["", "target=a", "src=a,mode=999", "src=a,uid=root", "src=a,owner=1"],
     parse_network: ["", "host", "container:db", "alias=a", "name=a,ip6=::1"],
     parse_preference: ["node.labels.zone", "pack=node.labels.zone", "spread="],

@@ -273,6 +273,7 @@ def test_profiles(shop, monkeypatch):
         ("depends_on: [web]", "4: services.web.depends_on[0]: there is a dependency cycle, web -> web"),
         ("extends: web", "4: services.web.extends: services extend one another in a circle"),
         ("extends: {file: compose.yaml, service: web}", "4: services.web.extends: services extend one"),
+        ("build: {platforms: [linux/arm64]}", "4: services.web.build.platforms: it is not supported"),
         ("build: https://example.invalid/a.git", "4: services.web.build.context: a remote context"),
     ],
 )
@@ -300,6 +301,11 @@ def test_empty_text_asks_for_the_default(shop):
     )
     assert set(web) == {"image", "networks", "build", "depends_on"}
     assert (set(web["build"]), web["depends_on"]["db"]["condition"]) == ({"context"}, "service_started")
+
+
+def test_a_build_for_several_platforms_is_done_for_this_one(shop):
+    shop.web("build: {platforms: [linux/amd64, linux/arm64]}")
+    assert "services.web.build.platforms[1]: it is ignored" in shop.warnings
 
 
 def test_what_is_harmless_gets_a_warning_and_what_asks_for_nothing_gets_none(shop):

@@ -217,6 +217,12 @@ def test_only_a_stack_restarts_by_default(shop, deployed):
     assert conditions("stack", "deploy", "shop") == {**written, "plain": "any", "job": "on-failure"}
 
 
+@pytest.mark.parametrize(("written", "meant"), [("always", "any"), ("unless-stopped", "any"), ("no", "none")])
+def test_a_restart_policy_takes_the_words_of_restart_too(shop, written, meant):
+    web = shop.web_request(f"deploy: {{restart_policy: {{condition: {written}}}}}")
+    assert web.policy.restart.condition == meant
+
+
 def test_naming_a_service_takes_what_it_needs_and_spares_the_rest(shop, deployed):
     shop.write("""
         services: {web: {image: app}, db: {image: app}, tool: {image: app, profiles: [x], depends_on: [db]}}

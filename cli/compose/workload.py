@@ -93,7 +93,19 @@ def ports(node: Node) -> tuple[Port, ...]:
     return tuple(sorted(found, key=lambda port: (port.target, port.published, port.protocol, port.mode)))
 
 
-def _mounts_of(project: Project, node: Node) -> list[Mount]:
+def _check_anonymous(service: Node, volume: Node) -> None:
+    """It gives no mount, so it cannot uncover the image's files, as /app/node_modules in .:/app would."""
+    if is_true(volume["read_only"]):
+        raise volume.error("an anonymous volume is part of the VM's own disk, which is writable; name it")
+    for other in service["volumes"].items:
+        if other["type"].text == "bind" and volume["target"].text.startswith(f"{other['target'].text}/"):
+            raise volume.error(
+                f"it is not supported: an anonymous volume is part of the VM's own disk, which the host path "
+                f"at {other['target'].text[:80]} covers; share only the paths beside it"
+            )
+
+
+def _mounts_of(project: Project, service: Node, node: Node) -> list[Mount]:
     kind, source, target = node["type"].text, node["source"].text, node["target"].text
     read_only = is_true(node["read_only"])
     if kind == "bind":
@@ -104,8 +116,7 @@ def _mounts_of(project: Project, node: Node) -> list[Mount]:
         size = node["tmpfs"]["size"].read(parse_size, 0)
         return [Mount(type="tmpfs", source=source, target=target, read_only=read_only, size_mib=size)]
     if not source:
-        if read_only:
-            raise node.error("an anonymous volume is part of the VM's own disk, which is writable; name it")
+        _check_anonymous(service, node)
         project.sources.reading.warn(
             node, "an anonymous volume ends with its replica; name it to keep its data"
         )
@@ -129,7 +140,7 @@ def volume_size(volume: Node) -> int:
 
 def mounts(project: Project, service: Node) -> tuple[Mount, ...]:
     """In the order of their paths, so that one inside another comes after it."""
-    found = [mount for item in service["volumes"].items for mount in _mounts_of(project, item)]
+    found = [mount for item in service["volumes"].items for mount in _mounts_of(project, service, item)]
     found += [mount for item in service["tmpfs"].items for mount in item.read(parse_tmpfs, [])]
     if size := service["shm_size"].read(parse_size, 0):
         found.append(Mount(type="tmpfs", target="/dev/shm", size_mib=size))

@@ -6,9 +6,10 @@ from cli.client import Client, segment
 from cli.compose.files import resolve
 from cli.compose.scalars import is_true
 from cli.compose.tree import Node
+from cli.output import complain
 from cli.pulling import ensure_image
 from swarm.api.services import ServiceRequest
-from swarm.errors import NotFound
+from swarm.errors import IgniteError, NotFound
 
 
 def _is_present(client: Client, image: str) -> bool:
@@ -50,17 +51,27 @@ def provide_images(
         if build or node["pull_policy"].text == "build" or not _is_present(client, request.image):
             _build(client, node["build"], request.image, quiet)
             built.add(request.image)
-    provided = set(built)
+    # A name that is made up would be a stranger's in a registry.
+    local = built | {request.image for node, request in services if not node["image"]}
+    buildable = {request.image for node, request in services if node["build"]}
+    provided: set[tuple[str, str]] = set()
+    unless_never = "never" if pull == "never" else "missing"
     for node, request in services:
         policy = pull or node["pull_policy"].text
         policy = policy if policy in ("always", "never") else "missing"
-        if not node["image"]:
-            policy = "never"  # the name is made up, and in a registry it would be a stranger's
+        if request.image in local:  # it may still ask for a kernel
+            policy = unless_never if _is_present(client, request.image) else "never"
         for place, image, how in (
             (node["image"], request.image, policy),
-            (node["x-vm"]["kernel"], request.kernel, "never" if pull == "never" else "missing"),
+            (node["x-vm"]["kernel"], request.kernel, unless_never),
         ):
-            if image and image not in provided:
+            if not image or (image, how) in provided:
+                continue
+            try:
                 with place.blamed():
                     ensure_image(client, image, how, quiet=quiet)
-                provided.add(image)
+            except IgniteError as error:
+                if not (image in buildable and _is_present(client, image)):
+                    raise
+                complain(f"warning: {error}; the image that the swarm has is used")
+            provided.add((image, how))

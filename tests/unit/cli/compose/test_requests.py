@@ -9,6 +9,7 @@ import pytest
 from swarm.api import Problem
 from swarm.api.nodes import NodeView
 from swarm.api.stacks import FieldChange, StackChange, StackRequest, StackView
+from swarm.errors import NotFound
 from swarm.specs import (
     Dependency,
     FileGrant,
@@ -270,6 +271,35 @@ def test_an_image_is_built_when_it_is_missing_or_when_asked(shop, agent, deploye
     assert len(builds) == 1
     deployed("stack", "deploy", "--build", "shop")
     assert len(builds) == 2
+
+
+@pytest.fixture
+def pulls(monkeypatch):
+    """The names that are asked of a registry, which has none of them."""
+    names = []
+
+    def pull_image(client, name, **_):
+        names.append(name)
+        raise NotFound("the registry does not have it")
+
+    monkeypatch.setattr("cli.transfers.pull_image", pull_image)
+    return names
+
+
+def test_an_image_that_is_built_here_need_not_be_in_a_registry(shop, agent, deployed, pulls):
+    agent.on("GET /images/shop-tool", {})
+    shop.write("services: {web: {image: app, build: .}, tool: {build: .}, twin: {image: shop-tool}}")
+    deployed("stack", "deploy", "--resolve-image", "always", "shop")
+    assert pulls == ["app"]
+    shop.write("services: {a: {image: app}, b: {image: app, pull_policy: always}}")
+    assert shop.refusal("up", "-d").endswith("services.b.image: the registry does not have it")
+
+
+def test_the_kernel_that_a_built_image_asks_for_is_pulled(shop, agent, deployed, pulls):
+    agent.on("GET /images/shop-web", {"config": {"labels": {"ignite.vm.kernel": "linux"}}})
+    shop.write("services: {web: {build: .}}")
+    deployed("stack", "deploy", "shop")
+    assert pulls == ["linux"]
 
 
 def test_an_external_volume_must_exist(shop, agent, deployed):

@@ -92,7 +92,7 @@ class Files:
         return uid, self._ids(group, "/etc/group")[0] if group else (*gid, uid)[0]
 
     def _ids(self, name: str, table: str) -> list[int]:
-        numbers = [raw_name(name)]
+        numbers = [b"0" if name == "root" else raw_name(name)]  # as in BuildKit, root needs no account
         if not numbers[0].isdigit():
             inode = self.tree.get(self.tree.resolve(table.encode()))
             is_readable = inode and inode.kind is Kind.FILE and inode.size <= _MAX_ACCOUNTS_BYTES

@@ -128,6 +128,14 @@ def test_impossible_copies_are_refused(tmp_path, action, reason):
         copied(tmp_path, [file("file"), directory("a")], source, action)
 
 
+def test_root_owns_files_in_an_image_that_has_no_accounts(tmp_path):
+    assert [tree(tmp_path).owner(text) for text in ("root", "root:root", "7:root")] == [
+        (0, 0),
+        (0, 0),
+        (7, 0),
+    ]
+
+
 def test_a_fingerprint_follows_all_that_is_copied_but_times(tmp_path):
     def of(*entries):
         return fingerprint(tree(tmp_path, *entries), Copy(("d",), "/"), True)

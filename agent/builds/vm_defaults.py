@@ -31,7 +31,7 @@ def _kernel(text: str) -> str:
 def _snapshots(text: str) -> str:
     if text.lower() == "none":
         return f"0/{SnapshotPolicy().keep}"
-    match = re.fullmatch(r"(?:interval=)?(\w+)(?:[ ,]+keep=([0-9]{1,9}))?", text)
+    match = re.fullmatch(r"(?:interval=)?([\w.]+)(?:[ ,]+keep=([0-9]{1,9}))?", text)
     seconds = match and (seconds_in(match[1]) or seconds_in(f"{match[1]}s"))
     if not match or not seconds or seconds % 1 or seconds >= 10**9:
         raise InvalidInput("write it like `interval=1h keep=24`, or `none`")

@@ -86,12 +86,12 @@ def test_an_entrypoint_drops_only_an_inherited_command():
 
 def test_vm_instructions_become_labels():
     text = "FROM base\nARG N=2\nVM_VCPUS $N\nVM_MEMORY 1.5g\nVM_IOPS_LIMIT 500\nVM_KERNEL k:6"
-    assert planned(f"{text}\nVM_SNAPSHOT_POLICY interval=1h keep=3")[0].settings["Labels"] == {
+    assert planned(f"{text}\nVM_SNAPSHOT_POLICY interval=1.5h keep=3")[0].settings["Labels"] == {
         "ignite.vm.vcpus": "2",
         "ignite.vm.memory": "1536",
         "ignite.vm.iops-limit": "500",
         "ignite.vm.kernel": "k:6",
-        "ignite.vm.snapshots": "3600/3",
+        "ignite.vm.snapshots": "5400/3",
     }
 
 

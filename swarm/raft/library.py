@@ -8,14 +8,11 @@ transfer, snapshots and membership changes can lose acknowledged writes, and nev
 import _socket
 import importlib.util
 import socket
+import sys
 from collections.abc import Callable
 from random import Random
 from types import SimpleNamespace
 from typing import Any
-
-from pysyncobj import SyncObjConf
-from pysyncobj.transport import Transport
-from pysyncobj.version import VERSION
 
 from swarm.errors import HostError
 from swarm.raft.clock import AwakeClock
@@ -23,6 +20,15 @@ from swarm.raft.contract import Tuning
 from swarm.raft.log import Log
 from swarm.raft.messages import RequestVote, Send, TakeOver, VoteGranted
 from swarm.raft.records import Entry, Kind, Vote, pack
+
+# Where `cryptography` is installed, the library loads it for a transport that never runs: 9 MiB.
+_hides_cryptography = sys.modules.setdefault("cryptography", None) is None  # type: ignore[arg-type]
+from pysyncobj import SyncObjConf  # noqa: E402
+from pysyncobj.transport import Transport  # noqa: E402
+from pysyncobj.version import VERSION  # noqa: E402
+
+if _hides_cryptography:
+    del sys.modules["cryptography"]
 
 # Importing pysyncobj replaces this, for the whole process, with a function that only works on Windows.
 socket.inet_ntop = _socket.inet_ntop

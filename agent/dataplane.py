@@ -18,6 +18,7 @@ from swarm.tasks import first_of, uninterrupted
 from swarm.topology import Planner, plan_layout
 
 CHECK_INTERVAL = 2
+SETTLE_INTERVAL = 0.05  # about one run of `nft`; changes that come faster are loaded together
 log = logging.getLogger(__name__)
 
 
@@ -98,7 +99,7 @@ class Dataplane:
     async def _keep_settled(self) -> None:
         while True:
             await self.overlay.until_unsettled()
-            await _attempt(self.overlay.settle())
+            await asyncio.gather(_attempt(self.overlay.settle()), asyncio.sleep(SETTLE_INTERVAL))
 
     async def _keep_checking(self) -> None:
         while True:

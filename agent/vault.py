@@ -81,7 +81,7 @@ class Vault:
         return min(holders, default=None) == self._store.node_id
 
     async def run(self) -> None:
-        async for _ in self._store.changes(INTERVAL):
+        async for _ in self._store.changes(INTERVAL, hurried=False):
             if self._store.is_synced and self._is_my_turn() and (key := self._own_key()):
                 try:
                     await self._share(key)

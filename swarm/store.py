@@ -24,6 +24,7 @@ T = TypeVar("T")
 _RETRY_PAUSE = 0.2
 # After a pass over the state, a follower of changes rests for this many times the CPU that it used.
 _REST_FACTOR = 4
+_CHORES_REST = 0.05
 
 
 def step_id(request_id: bytes, step: str) -> bytes:
@@ -97,12 +98,13 @@ class Store:
                 await self.until(condition)
         return bool(condition())
 
-    async def changes(self, at_least_every: float) -> AsyncIterator[None]:
-        """Yields at once, then after each burst of changes."""
+    async def changes(self, at_least_every: float, *, hurried: bool = True) -> AsyncIterator[None]:
+        """Yields at once, then after each burst of changes. Chores, for which nobody waits, need no hurry."""
         while True:
             changed, before = self._changed.next_flash(), time.thread_time()
             yield
-            await asyncio.sleep(min(at_least_every, (time.thread_time() - before) * _REST_FACTOR))
+            rest = max((time.thread_time() - before) * _REST_FACTOR, 0 if hurried else _CHORES_REST)
+            await asyncio.sleep(min(at_least_every, rest))
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(at_least_every):
                     await changed.wait()

@@ -31,5 +31,6 @@ async def checked_spec(store: Store, body: WorkloadRequest, *, of_service: bool)
     check_spec(spec := body.spec(), of_service=of_service)
     if any(getattr(body, field) is None for field in LABELS):
         stored = await store.look_up(lambda state: find_image(state, body.image))
-        check_spec(spec := body.spec(stored.image.config.labels), of_service=of_service)
+        if (with_defaults := body.spec(stored.image.config.labels)) != spec:
+            check_spec(spec := with_defaults, of_service=of_service)
     return spec

@@ -34,7 +34,7 @@ class Collector:
 
     async def run(self) -> None:
         store, swept_for = self._store, set[str]()
-        async for _ in store.changes(SWEEP_PAUSE):
+        async for _ in store.changes(SWEEP_PAUSE, hurried=False):
             if store.is_synced and (self._blobs.may_hold_garbage or swept_for != store.state.images.keys()):
                 images = set(store.state.images)
                 try:

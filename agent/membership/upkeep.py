@@ -32,7 +32,7 @@ class Upkeep:
         self._reserve = seat.config.data_dir / "reserve"
 
     async def run(self) -> None:
-        async for _ in self._store.changes(INTERVAL):
+        async for _ in self._store.changes(INTERVAL, hurried=False):
             if self._seat.has_lost_log or self._seat.lock.locked():
                 continue
             try:

@@ -156,7 +156,7 @@ class Volumes:
                 await uninterrupted(asyncio.to_thread(create_blank_disk, disk, volume.size_mib))
 
     async def tend(self, store: Store) -> None:
-        async for _ in store.changes(_REVIEW_INTERVAL):
+        async for _ in store.changes(_REVIEW_INTERVAL, hurried=False):
             for volume_id in list(self._labels):
                 async with self._changing:
                     try:

@@ -130,9 +130,8 @@ def follow_changes(changes: Collection[Change]) -> None:
     """Call it once the rules are as the changes say. Blocks."""
     with Conntrack() as table:
         _redirect_datagrams(table, changes)
-        _end_flows_of(
-            table, {address for old, new in changes for address in _addresses(old) - _addresses(new)}
-        )
+        if dead := {address for old, new in changes for address in _addresses(old) - _addresses(new)}:
+            _end_flows_of(table, dead)
 
 
 def _renew_idle_connections(limit: int, prompted: set[Direction]) -> None:

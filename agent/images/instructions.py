@@ -14,7 +14,8 @@ from swarm.text import shown
 
 Settings = dict[str, Any]  # the "config" of an OCI config
 
-_PORTS = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?(?:/(tcp|udp|sctp))?")
+# Docker takes a host's port before the colon, and ignores it.
+_PORTS = re.compile(r"(?:[0-9]{1,5}(?:-[0-9]{1,5})?:)?([0-9]{1,5})(?:-([0-9]{1,5}))?(?:/(tcp|udp|sctp))?")
 _DURATION_PART = r"([0-9]{1,12}(?:\.[0-9]{1,9})?)(ms|s|m|h)"
 _UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
 _HEALTH_TIMES = {
@@ -53,14 +54,17 @@ def variables_of(settings: Settings) -> dict[str, str]:
 
 def seconds_in(text: str) -> float | None:
     """None unless it is a time such as 1m30s."""
-    if not re.fullmatch(f"(?:{_DURATION_PART})+", text):
+    if not re.fullmatch(f"0|(?:{_DURATION_PART})+", text):
         return None
     return sum(float(number) * _UNIT_SECONDS[unit] for number, unit in re.findall(_DURATION_PART, text))
 
 
 def _pairs(scope: Scope, text: str) -> dict[str, str]:
     name, value = first_word(text)
-    if "=" not in name and value and name[0] not in "\"'":  # the older form: ENV NAME some value
+    is_cut_in_quotes = name[0] in "\"'" and not name[1:].endswith(name[0])
+    if "=" not in name and value and not is_cut_in_quotes:  # the older form: ENV NAME some value
+        if not (name := scope.expand(name)):
+            raise InvalidInput("write NAME=VALUE")
         return {name: scope.expand(value)}
     pairs = [word.partition("=") for word in scope.words(text)]
     if not all(name and equals for name, equals, _ in pairs):

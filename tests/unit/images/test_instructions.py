@@ -35,6 +35,9 @@ def applied(line):
         ('VOLUME ["/a b"]', "Volumes", {"/a b": {}}),
         ("STOPSIGNAL SIGQUIT", "StopSignal", "SIGQUIT"),
         ('SHELL ["bash", "-c"]', "Shell", ["bash", "-c"]),
+        ("EXPOSE 8080:80", "ExposedPorts", {"80/tcp": {}}),
+        ('LABEL "a" "b c"', "Labels", {"a": "b c"}),
+        ("HEALTHCHECK --start-period=0 CMD x", "Healthcheck", {"StartPeriod": 0, "Test": ["CMD-SHELL", "x"]}),
         ("HEALTHCHECK NONE", "Healthcheck", {"Test": ["NONE"]}),
         ('HEALTHCHECK CMD ["ok"]', "Healthcheck", {"Test": ["CMD", "ok"]}),
         (

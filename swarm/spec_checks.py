@@ -74,7 +74,7 @@ def _check_networks(uses: Sequence[NetworkUse]) -> None:
 
 def _check_mounts(mounts: Sequence[Mount], values: dict[str, str]) -> None:
     check_range("the number of --mount flags", len(mounts), 0, MAX_MOUNTS)
-    devices = sum(mount.type != "tmpfs" for mount in mounts)
+    devices = sum(mount.type in ("volume", "bind") for mount in mounts)
     check_range("the number of volumes and host paths in --mount", devices, 0, MAX_DEVICE_MOUNTS)
     for mount in mounts:
         _check_path("--mount target", mount.target)
@@ -85,6 +85,8 @@ def _check_mounts(mounts: Sequence[Mount], values: dict[str, str]) -> None:
             check_long_name("--mount volume", source)
         elif mount.type == "bind":
             _check_path("--mount source", source)
+        elif mount.type == "anonymous" and mount != Mount(type="anonymous", target=mount.target):
+            raise InvalidInput("an anonymous volume in --mount takes only a target; make it a named one")
         elif source:
             raise InvalidInput(f"invalid --mount source {source[:120]!r}: a tmpfs has none")
         if mount.size_mib:

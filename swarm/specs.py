@@ -34,7 +34,7 @@ class NetworkUse(Record, frozen=True, kw_only=True):
 
 
 class Mount(Record, frozen=True, kw_only=True):
-    type: Literal["volume", "bind", "tmpfs"]
+    type: Literal["volume", "bind", "tmpfs", "anonymous"]  # the last is a directory of the VM's own disk
     source: str = ""  # a volume's name, or a path on the node
     target: str
     read_only: bool = False

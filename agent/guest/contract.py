@@ -34,7 +34,7 @@ class Interface(msgspec.Struct, frozen=True):
 class GuestMount(msgspec.Struct, frozen=True):
     """`source` is a disk's serial, a share's tag, or the name of a `HeldFile`."""
 
-    type: Literal["volume", "bind", "tmpfs", "file"]
+    type: Literal["volume", "bind", "tmpfs", "anonymous", "file"]
     target: str
     source: str = ""
     read_only: bool = False

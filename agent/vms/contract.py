@@ -45,10 +45,12 @@ def guest_mounts(spec: VmSpec) -> Iterator[GuestMount]:
     sources: dict[str, Iterator[str]] = {
         "volume": map(disk_node, itertools.count(1)),
         "bind": map(share_tag, itertools.count()),
-        "tmpfs": itertools.repeat(""),
     }
+    targets = {PurePosixPath(mount.target) for mount in spec.mounts if mount.type != "anonymous"}
     for mount in spec.mounts:
-        source = next(sources[mount.type])
+        if mount.type == "anonymous" and targets.isdisjoint(PurePosixPath(mount.target).parents):
+            continue  # nothing hides the VM's own disk there
+        source = next(sources[mount.type]) if mount.type in sources else ""
         yield GuestMount(mount.type, mount.target, source, mount.read_only, not mount.no_copy, mount.size_mib)
     if spec.secrets:
         yield GuestMount("tmpfs", str(_SECRETS), read_only=True, mode=0o755)
@@ -73,7 +75,7 @@ def boot_contract(state: State, vm: Vm, *, idle: bool = False) -> BootContract:
         interfaces=interfaces,
         nameserver=interfaces[0].gateway if interfaces else None,
         mounts=tuple(
-            mount for mount in guest_mounts(vm.spec) if not idle or mount.type in ("volume", "bind")
+            mount for mount in guest_mounts(vm.spec) if not idle or mount.type not in ("tmpfs", "file")
         ),
     )
 

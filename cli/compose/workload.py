@@ -93,45 +93,31 @@ def ports(node: Node) -> tuple[Port, ...]:
     return tuple(sorted(found, key=lambda port: (port.target, port.published, port.protocol, port.mode)))
 
 
-def _check_anonymous(service: Node, volume: Node) -> None:
-    """It gives no mount, so it cannot uncover the image's files, as /app/node_modules in .:/app would."""
-    if is_true(volume["read_only"]):
-        raise volume.error("an anonymous volume is part of the VM's own disk, which is writable; name it")
-    for other in service["volumes"].items:
-        if other["type"].text == "bind" and volume["target"].text.startswith(f"{other['target'].text}/"):
-            raise volume.error(
-                f"it is not supported: an anonymous volume is part of the VM's own disk, which the host path "
-                f"at {other['target'].text[:80]} covers; share only the paths beside it"
-            )
-
-
-def _mounts_of(project: Project, service: Node, node: Node) -> list[Mount]:
+def _mount(project: Project, node: Node) -> Mount:
     kind, source, target = node["type"].text, node["source"].text, node["target"].text
     read_only = is_true(node["read_only"])
     if kind == "bind":
         if source.endswith(("/docker.sock", "/containerd.sock", "/podman.sock")):
             raise node.error("it is not supported: a guest cannot reach a socket of the host's")
-        return [Mount(type="bind", source=source, target=target, read_only=read_only)]
+        return Mount(type="bind", source=source, target=target, read_only=read_only)
     if kind == "tmpfs":
         size = node["tmpfs"]["size"].read(parse_size, 0)
-        return [Mount(type="tmpfs", source=source, target=target, read_only=read_only, size_mib=size)]
+        return Mount(type="tmpfs", source=source, target=target, read_only=read_only, size_mib=size)
     if not source:
-        _check_anonymous(service, node)
+        if read_only:
+            raise node.error("an anonymous volume is part of the VM's own disk, which is writable; name it")
         project.sources.reading.warn(
             node, "an anonymous volume ends with its replica; name it to keep its data"
         )
-        return []
-    name = stored_name(project, "volumes", source)
-    return [
-        Mount(
-            type="volume",
-            source=name,
-            target=target,
-            read_only=read_only,
-            no_copy=is_true(node["volume"]["nocopy"]),
-            size_mib=volume_size(project.root["volumes"][source]),
-        )
-    ]
+        return Mount(type="anonymous", target=target)
+    return Mount(
+        type="volume",
+        source=stored_name(project, "volumes", source),
+        target=target,
+        read_only=read_only,
+        no_copy=is_true(node["volume"]["nocopy"]),
+        size_mib=volume_size(project.root["volumes"][source]),
+    )
 
 
 def volume_size(volume: Node) -> int:
@@ -140,7 +126,7 @@ def volume_size(volume: Node) -> int:
 
 def mounts(project: Project, service: Node) -> tuple[Mount, ...]:
     """In the order of their paths, so that one inside another comes after it."""
-    found = [mount for item in service["volumes"].items for mount in _mounts_of(project, service, item)]
+    found = [_mount(project, item) for item in service["volumes"].items]
     found += [mount for item in service["tmpfs"].items for mount in item.read(parse_tmpfs, [])]
     if size := service["shm_size"].read(parse_size, 0):
         found.append(Mount(type="tmpfs", target="/dev/shm", size_mib=size))

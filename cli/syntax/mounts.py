@@ -1,4 +1,4 @@
-"""The three ways to write a mount. An anonymous volume gives none: the VM's own disk lives just as long."""
+"""The three ways to write a mount."""
 
 import os
 import posixpath
@@ -56,7 +56,7 @@ def _mounts(fields: Mapping[str, str]) -> list[Mount]:
         return [mount]
     if mount != Mount(type="volume", target=mount.target):
         raise InvalidInput("an anonymous volume is part of the VM's own disk and takes no options; name it")
-    return []
+    return [Mount(type="anonymous", target=mount.target)]
 
 
 def parse_mount(text: str) -> list[Mount]:

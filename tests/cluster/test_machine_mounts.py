@@ -36,6 +36,7 @@ def image(rig, tmp_path_factory):
         echo content > sub/file; ln sub/file hard; ln -s sub/file soft; mkfifo pipe
         chown -hR 1000:50 .; chmod 4750 hard; chmod 2770 .; touch -d 2001-01-01 sub
         for name in seeded bare; do cp -a . ../$name; done; ln -s /srv/seeded ../link
+        mkdir -p ../../rw/named ../../rw/own; echo image | tee ../../rw/named/file > ../../rw/own/file
     """
     subprocess.run(["sh", "-ec", script], cwd=tree, check=True)
     return squash(tree)
@@ -60,7 +61,7 @@ def helpers_of(directory):
 
 async def test_every_kind_of_mount(rig, image, tmp_path):
     host = tmp_path / "a, host's"
-    for name in ("rw", "ro"):
+    for name in ("rw", "ro", "rw/named", "rw/own"):
         (host / name).mkdir(parents=True)
         (host / name / "file").write_text(name)
     shares = (
@@ -74,6 +75,8 @@ async def test_every_kind_of_mount(rig, image, tmp_path):
         GuestMount("volume", "/srv/bare", disk_node(2)),
         GuestMount("volume", "/new/place", disk_node(7), read_only=True, seed=True),
         GuestMount("bind", "/rw", share_tag(0)),
+        GuestMount("volume", "/rw/named", disk_node(3), seed=True),
+        GuestMount("anonymous", "/rw/own"),
         GuestMount("bind", "/ro", share_tag(1)),  # the guest believes that it may write
         GuestMount("bind", "/etc/single", share_tag(2)),
         GuestMount("file", "/srv/link/key", "secret0", read_only=True),
@@ -99,6 +102,8 @@ async def test_every_kind_of_mount(rig, image, tmp_path):
             assert await shell(guest, "cat /rw/file /ro/file /etc/single") == "rwrorw"
             await shell(guest, "echo new > /rw/new; chown 7:8 /rw/new; echo more >> /etc/single")
             assert ((host / "rw/new").stat().st_uid, (host / "rw/file").read_text()) == (7, "rwmore\n")
+            assert await shell(guest, "cd /rw; cat named/file own/file; rm own/file") == "image\nimage\n"
+            assert (host / "rw/own/file").exists()
             for path in ("/ro/file", "/ro/new", "/new/place/new", "/srv/link/key"):
                 assert b"Read-only" in (await run(guest, "sh", "-c", f"echo x >> {path}")).stderr, path
 

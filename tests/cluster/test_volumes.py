@@ -109,6 +109,9 @@ def test_a_busy_vm_moves_with_several_volumes_and_networks_and_is_rewired(lab):
 def test_a_share_outlives_the_agent_and_pins_its_vm(lab, tmp_path):
     (tmp_path / "file").write_text("from the host")
     assert "No such file" in lab.refusal("n1", "run", "--rm", *SMALL, "-v", f"{tmp_path}/missing:/x", IMAGE)
+    uncovered = ("-v", f"{tmp_path}:/host", "-v", "/host/own", IMAGE, "touch", "/host/own/file")
+    lab.ign("n1", "run", "--rm", *SMALL, *uncovered)
+    assert list((tmp_path / "own").iterdir()) == []
     start_vm(lab, "n1", "sharing", IDLE, "-v", f"{tmp_path}:/host:ro")
     assert "n1" in lab.refusal("n1", "migrate", "sharing", "--to", "n2")
     lab.control("kill", "n1", "--agent-only")

@@ -12,9 +12,10 @@
 #include "seed.h"
 #include "system.h"
 
-/* Both are gone before the workload starts. They lie in /dev, which is in memory and in either root. */
+/* All are gone before the workload starts. They lie in /dev, which is in memory and in either root. */
 #define HELD "/dev/.held"
 #define STAGE "/dev/.stage"
+#define PREPARED "/dev/.prepared%u"
 /* A volume's files lie one level down, where lost+found is not among them. */
 #define VOLUME_DATA STAGE "/data"
 #define VOLUME_DRAFT STAGE "/draft"
@@ -72,58 +73,76 @@ static bool stage(const char *source, const char *type, const char *options) {
 
 static bool unstage(const char *path) { return umount2(path, MNT_DETACH) == 0 && rmdir(path) == 0; }
 
-static bool mount_volume(const char *serial, const char *target, bool seed) {
+static bool prepare_volume(const char *serial, const char *target, bool seed, const char *prepared) {
     char device[64];
     if (!await_device("/sys/block", "serial", serial, device, sizeof device) ||
         !stage(device, "ext4", DISK_OPTIONS))
         return false;
     if (seed && !seed_if_empty(VOLUME_DATA, VOLUME_DRAFT, target))
         return false;
-    return make_directories(VOLUME_DATA) && bind_to(VOLUME_DATA, target) && unstage(STAGE);
+    return make_directories(VOLUME_DATA) && bind_to(VOLUME_DATA, prepared) && unstage(STAGE);
 }
 
 static bool mount_share(const char *tag, const char *target) {
     return stage(tag, "virtiofs", NULL) && bind_to(SHARED, target) && unstage(STAGE);
 }
 
-static bool mount_one(Slice fields, Failure *failure) {
-    char *type = slice_text(field_bytes(fields, TAG_TYPE));
-    char *target = slice_text(field_bytes(fields, TAG_PATH));
-    char *source = slice_text(field_bytes(fields, TAG_SOURCE));
-    bool mounted;
-    if (strcmp(type, "volume") == 0)
-        mounted = mount_volume(source, target, field_number(fields, TAG_SEED));
-    else if (strcmp(type, "bind") == 0)
-        mounted = mount_share(source, target);
-    else if (strcmp(type, "tmpfs") == 0)
-        mounted = mount_tmpfs(target, field_number(fields, TAG_MODE), field_number(fields, TAG_SIZE));
-    else
-        mounted = mount_held_file(source, target);
-    if (!mounted && errno == ENODEV && strcmp(type, "bind") == 0)
-        fail(failure, EXIT_SETUP_FAILED, "the guest's kernel lacks virtiofs; run `ignited --fetch-kernel`");
-    else if (!mounted)
-        fail_errno(failure, "cannot make the %s mount at %.200s", type, target);
-    free(type);
-    free(target);
-    free(source);
-    return mounted;
+typedef struct {
+    Slice fields;
+    char *type, *target, *source;
+    char prepared[32];
+} Wanted;
+
+static bool is(const Wanted *wanted, const char *type) { return strcmp(wanted->type, type) == 0; }
+
+/* Takes what is needed from the image, before any mount hides it. */
+static bool prepare(const Wanted *wanted) {
+    if (is(wanted, "anonymous"))
+        return make_directories(wanted->target) && bind_to(wanted->target, wanted->prepared);
+    bool seed = field_number(wanted->fields, TAG_SEED);
+    return !is(wanted, "volume") || prepare_volume(wanted->source, wanted->target, seed, wanted->prepared);
 }
 
-static bool protect(Slice fields, Failure *failure) {
-    char *target = slice_text(field_bytes(fields, TAG_PATH));
-    bool done = mount(NULL, target, NULL, MS_REMOUNT | MS_BIND | MS_RDONLY | MS_NODEV, NULL) == 0 ||
-                fail_errno(failure, "cannot make %.200s read-only", target);
-    free(target);
+static bool attach(const Wanted *wanted) {
+    if (is(wanted, "volume") || is(wanted, "anonymous"))
+        return bind_to(wanted->prepared, wanted->target) && unstage(wanted->prepared);
+    if (is(wanted, "bind"))
+        return mount_share(wanted->source, wanted->target);
+    if (is(wanted, "tmpfs"))
+        return mount_tmpfs(wanted->target, field_number(wanted->fields, TAG_MODE),
+                           field_number(wanted->fields, TAG_SIZE));
+    return mount_held_file(wanted->source, wanted->target);
+}
+
+static bool protect(const Wanted *wanted) {
+    return !field_number(wanted->fields, TAG_READ_ONLY) ||
+           mount(NULL, wanted->target, NULL, MS_REMOUNT | MS_BIND | MS_RDONLY | MS_NODEV, NULL) == 0;
+}
+
+static bool for_each_mount(Slice contract, bool (*step)(const Wanted *), Failure *failure) {
+    bool done = true;
+    Wanted wanted;
+    for (unsigned number = 0; done && field_next(&contract, TAG_MOUNT, &wanted.fields); number++) {
+        wanted.type = slice_text(field_bytes(wanted.fields, TAG_TYPE));
+        wanted.target = slice_text(field_bytes(wanted.fields, TAG_PATH));
+        wanted.source = slice_text(field_bytes(wanted.fields, TAG_SOURCE));
+        snprintf(wanted.prepared, sizeof wanted.prepared, PREPARED, number);
+        done = step(&wanted);
+        if (!done && errno == ENODEV && is(&wanted, "bind"))
+            fail(failure, EXIT_SETUP_FAILED,
+                 "the guest's kernel lacks virtiofs; run `ignited --fetch-kernel`");
+        else if (!done)
+            fail_errno(failure, "cannot make the %s mount at %.200s", wanted.type, wanted.target);
+        free(wanted.type);
+        free(wanted.target);
+        free(wanted.source);
+    }
     return done;
 }
 
 bool mounts_apply(Slice contract, Failure *failure) {
-    for (Slice rest = contract, fields; field_next(&rest, TAG_MOUNT, &fields);)
-        if (!mount_one(fields, failure))
-            return false;
-    /* Only now, since a mount may have needed its mount point made inside a read-only one. */
-    for (Slice rest = contract, fields; field_next(&rest, TAG_MOUNT, &fields);)
-        if (field_number(fields, TAG_READ_ONLY) && !protect(fields, failure))
-            return false;
-    return !holds_files || unstage(HELD) || fail_errno(failure, "cannot unmount " HELD);
+    /* Protecting comes last, since a mount may need its mount point made inside a read-only one. */
+    return for_each_mount(contract, prepare, failure) && for_each_mount(contract, attach, failure) &&
+           for_each_mount(contract, protect, failure) &&
+           (!holds_files || unstage(HELD) || fail_errno(failure, "cannot unmount " HELD));
 }

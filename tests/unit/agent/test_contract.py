@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from agent.guest.contract import GuestMount
 from agent.guest.wire import encode_fields
-from agent.vms.contract import boot_contract, send_contract
+from agent.vms.contract import boot_contract, guest_mounts, send_contract
 from agent.vms.processes import exec_process, stop_signal, workload_process
 from swarm.api.streams import ExecRequest
 from swarm.errors import InvalidInput
@@ -46,6 +46,12 @@ def test_the_contract_gives_the_guest_its_place_in_the_network():
         ("10.212.128.0/17",),
     )
     assert (contract.process.argv, contract.process.workdir) == (("serve",), "/")
+
+
+def test_an_anonymous_volume_is_mounted_only_where_another_mount_would_hide_it():
+    anonymous = [Mount(type="anonymous", target=path) for path in ("/app/modules", "/apple")]
+    mounts = guest_mounts(spec(mounts=(*anonymous, Mount(type="bind", source="/src", target="/app"))))
+    assert [mount.target for mount in mounts] == ["/app/modules", "/app"]
 
 
 class Listener:

@@ -69,13 +69,13 @@ GOOD = {
         ],
     },
     parse_volume: {
-        "/cache": [],
+        "/cache": [Mount(type="anonymous", target="/cache")],
         "data:/data/": [Mount(type="volume", source="data", target="/data")],
         "data:/d:ro,nocopy": [Mount(type="volume", source="data", target="/d", read_only=True, no_copy=True)],
         "/srv/a,b:/www:rw,cached": [Mount(type="bind", source="/srv/a,b", target="/www")],
     },
     parse_mount: {
-        "dst=/cache": [],
+        "dst=/cache": [Mount(type="anonymous", target="/cache")],
         "src=data,dst=/d,volume-size=1g": [Mount(type="volume", source="data", target="/d", size_mib=1024)],
         'type=bind,"source=/a,b:c",target=/d,ro': [
             Mount(type="bind", source="/a,b:c", target="/d", read_only=True)

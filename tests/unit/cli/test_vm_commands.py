@@ -52,6 +52,7 @@ def test_each_flag_of_run_reaches_the_request(ign, agent, tmp_path, monkeypatch)
         networks=(NetworkUse(name="front", aliases=("f",)), NetworkUse(name="back", aliases=("b",))),
         mounts=(
             Mount(type="volume", source="data", target="/data", read_only=True),
+            Mount(type="anonymous", target="/cache"),
             Mount(type="bind", source="/srv", target="/srv"),
             Mount(type="tmpfs", target="/run"),
         ),

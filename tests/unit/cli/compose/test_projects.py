@@ -269,7 +269,6 @@ def test_profiles(shop, monkeypatch):
         ("networks: [back]", "4: services.web.networks[0]: 'back' is not defined"),
         ("volumes: [data:/data]", "4: services.web.volumes[0]: 'data' is not defined"),
         ("volumes: [/var/run/docker.sock:/s]", "4: services.web.volumes[0]: it is not supported"),
-        ("volumes: [.:/app, /app/node_modules]", "4: services.web.volumes[1]: it is not supported"),
         ("depends_on: [db]", "4: services.web.depends_on[0]: the service 'db' is not part of the project"),
         ("depends_on: [web]", "4: services.web.depends_on[0]: there is a dependency cycle, web -> web"),
         ("extends: web", "4: services.web.extends: services extend one another in a circle"),

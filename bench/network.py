@@ -11,8 +11,8 @@ from bench.programs import output, wait_for
 from swarm.overlay.names import TAP_PREFIX
 from swarm.overlay.plan import guest_mtu
 
-_ROUNDS = 3
-_WINDOWS = 3
+_ROUNDS = 7
+_WINDOWS = 2
 _WINDOW_SECONDS = 2
 _PORT = 5001
 _NODES = ("n1", "n2")  # of the sender, and of the receiver

@@ -151,6 +151,8 @@ table {INET} {{
 
     chain raw_prerouting {{
         type filter hook prerouting priority raw;
+        # Only passing over the bridge. In each chain, what guests send one another leaves first.
+        ct state untracked iifname {_BRIDGES} accept
         iifname {_TUNNELS} udp dport {names.VXLAN_PORT} notrack accept
         iifname {_BRIDGES} goto from_guest
         # A tap whose segment is gone delivers straight to the host.
@@ -163,8 +165,6 @@ table {INET} {{
         ip saddr @tunnel_addresses drop
     }}
     chain from_guest {{
-        # Only passing over the bridge.
-        ct state untracked accept
         ip daddr 127.0.0.0/8 drop
         ip daddr @tunnel_addresses drop
         meta nfproto != ipv4 drop
@@ -181,8 +181,9 @@ table {INET} {{
 
     chain input {{
         type filter hook input priority filter;
+        udp dport {names.VXLAN_PORT} iifname {_TUNNELS} accept
         # A VXLAN socket listens on every address, and believes whatever arrives.
-        iifname != {_TUNNELS} udp dport {names.VXLAN_PORT} drop
+        udp dport {names.VXLAN_PORT} drop
         # Such a packet is not translated, and the host would answer it by resetting the connection.
         iifname {_BRIDGES} ct state invalid drop
         iifname . ip daddr @gateways icmp type echo-request accept
@@ -191,13 +192,13 @@ table {INET} {{
     }}
     chain forward {{
         type filter hook forward priority filter;
+        ct state untracked iifname {_BRIDGES} oifname {_BRIDGES} accept
         iifname {_TUNNELS} drop
         oifname {_TUNNELS} drop
         iifname {_BRIDGES} goto routed
         oifname {_BRIDGES} goto routed
     }}
     chain routed {{
-        iifname {_BRIDGES} oifname {_BRIDGES} ct state untracked accept
         tcp flags syn tcp option maxseg size set rt mtu
         # Conntrack could make nothing of it, so it was not translated.
         ip daddr @virtual_addresses drop

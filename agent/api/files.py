@@ -6,14 +6,14 @@ from agent.api.exchange import refresh_if_possible, request_id
 from agent.api.leavers import await_leavers
 from agent.api.routing import Route, delete, get, post
 from agent.api.views import natural_order, shown_time
+from agent.stored_files import file_command
 from agent.vault import Vault
 from swarm.api.cluster import UnlockKey
 from swarm.api.files import FileRequest, FileView
-from swarm.commands.files import CreateFile, RemoveFile, file_users, grants_of
+from swarm.commands.files import RemoveFile, file_users, grants_of
 from swarm.lookup import find_file
 from swarm.records import FileKind, StoredFile
 from swarm.store import Store
-from swarm.validation import MAX_FILE_BYTES, check_labels, check_long_name, check_range
 
 
 def _view(file: StoredFile, users: dict[str, set[str]], data: bytes | None = None) -> FileView:
@@ -24,24 +24,6 @@ def _view(file: StoredFile, users: dict[str, set[str]], data: bytes | None = Non
         labels=file.labels,
         used_by=tuple(sorted(users.get(file.name, ()))),
         data=data,
-    )
-
-
-async def file_command(kind: FileKind, body: FileRequest, key: bytes, vault: Vault) -> CreateFile:
-    check_long_name(kind, body.name)
-    check_range(f"the size of a {kind}, in bytes,", len(body.data), 1, MAX_FILE_BYTES)
-    check_labels("--label", body.labels)
-    content, fingerprint = body.data, b""
-    if kind == "secret":
-        secrets_key = await vault.key()
-        content, fingerprint = secrets_key.encrypt(body.name, body.data), secrets_key.fingerprint
-    return CreateFile(
-        kind=kind,
-        file_id=key.hex(),
-        name=body.name,
-        content=content,
-        labels=body.labels,
-        fingerprint=fingerprint,
     )
 
 

@@ -7,11 +7,11 @@ from collections import Counter
 
 from msgspec.structs import replace
 
-from agent.api.files import file_command
 from agent.api.networks import network_command
 from agent.api.services import service_command
 from agent.api.volumes import volume_command
 from agent.peers.everyone import Everyone
+from agent.stored_files import file_command
 from agent.vault import Vault
 from swarm.api.files import FileRequest
 from swarm.api.services import ServiceRequest

@@ -5,7 +5,6 @@ import hashlib
 
 from msgspec.structs import replace
 
-from agent.api.files import file_command
 from agent.images.catalogue import Catalogue
 from agent.images.store import BlobStore
 from agent.qemu.stream import MAX_STATE_BYTES
@@ -14,6 +13,7 @@ from agent.snapshots.depot import Depot, Opened
 from agent.snapshots.manifest import DEVICES, MAX_BYTES, MEMORY, Manifest, disk_part, id_of
 from agent.snapshots.packs import Damaged, Packs
 from agent.snapshots.parts import read_part
+from agent.stored_files import file_command
 from agent.vault import Vault
 from swarm.api.files import FileRequest
 from swarm.commands.files import CreateFile

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
 import functools
 import os
 import secrets
@@ -23,12 +22,12 @@ from agent.guest import (
     prepare_kernel,
 )
 from agent.qemu import Machine, MachineSpec, Vmm, detect_vmm
+from tests.harness import netns
 
 PATIENCE = 120
 DISK_MIB = 512
 DOWNTIME_MS = 50
 IDLE = BootContract("idle", ProcessSpec(["sleep", "3600"]))
-CLONE_NEWNET = 0x40000000
 
 PASSWD = "root:x:0:0::/root:/bin/sh\napp:x:1000:1000::/home/app:/bin/sh\n"
 GROUP = "root:x:0:\napp:x:1000:\nstaff:x:50:other,app\nvideo:x:44:other\n"
@@ -126,16 +125,9 @@ def build_rig(base):
 
 @contextlib.contextmanager
 def private_network():
-    """Moves this thread, and what it starts, into a nameless network namespace."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    home = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-    assert libc.unshare(CLONE_NEWNET) == 0, os.strerror(ctypes.get_errno())
-    try:
+    with netns.nameless():
         ip("link set lo up")
         yield
-    finally:
-        assert libc.setns(home, CLONE_NEWNET) == 0
-        os.close(home)
 
 
 def ip(*commands):

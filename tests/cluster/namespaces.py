@@ -1,7 +1,6 @@
 """Network namespaces that a test can serve and call from. They have no names, so they end with it."""
 
 import contextlib
-import ctypes
 import fcntl
 import json
 import os
@@ -11,30 +10,10 @@ import subprocess
 import threading
 import time
 
+from tests.harness import netns
+
 PATIENCE = 10
 ECHO_PORT = 7000
-
-_CLONE_NEWNET = 0x40000000
-_libc = ctypes.CDLL(None, use_errno=True)
-
-
-def _checked(status):
-    if status != 0:
-        raise OSError(ctypes.get_errno(), "cannot switch network namespaces; these tests need root")
-
-
-def _current_namespace():
-    return os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-
-
-@contextlib.contextmanager
-def _coming_back():
-    home = _current_namespace()
-    try:
-        yield
-    finally:
-        _checked(_libc.setns(home, _CLONE_NEWNET))
-        os.close(home)
 
 
 def wait_until(condition):
@@ -73,18 +52,14 @@ class Conversation:
 class Namespace:
     def __init__(self, name, cleanup):
         self.name, self.cleanup = name, cleanup
-        with _coming_back():
-            _checked(_libc.unshare(_CLONE_NEWNET))
-            self.descriptor = _current_namespace()
+        with netns.nameless():
+            self.descriptor = os.open(netns.CURRENT, os.O_RDONLY)
         cleanup.callback(os.close, self.descriptor)
         self.path = f"/proc/{os.getpid()}/fd/{self.descriptor}"
         self.ip("link set lo up")
 
-    @contextlib.contextmanager
     def entered(self):
-        with _coming_back():
-            _checked(_libc.setns(self.descriptor, _CLONE_NEWNET))
-            yield
+        return netns.entered(self.path)
 
     def run(self, *command, stdin=None):
         with self.entered():

@@ -1,15 +1,13 @@
 """Looks at a lab's nodes from outside Ignite: their processes, links, files and sockets."""
 
 import contextlib
-import ctypes
 import json
 import os
 import socket
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-_CLONE_NEWNET = 0x40000000
+from tests.harness import netns
 
 
 def namespace(lab, node):
@@ -23,13 +21,8 @@ def run_on(lab, node, *command, stdin=None):
 
 
 def socket_on(lab, node, *arguments):
-    def create():
-        with Path("/run/netns", namespace(lab, node)).open() as target:
-            assert ctypes.CDLL(None).setns(target.fileno(), _CLONE_NEWNET) == 0
+    with netns.entered(Path("/run/netns", namespace(lab, node))):
         return socket.socket(*arguments)
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(create).result()
 
 
 def connect_from(lab, node, address, port, timeout=60):

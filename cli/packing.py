@@ -29,21 +29,13 @@ class StrictHeader(tarfile.TarInfo):
     __slots__ = ()
 
     @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
-        try:
-            return super().frombuf(buf, encoding, errors)
-        except tarfile.HeaderError as error:
-            if buf == bytes(tarfile.BLOCKSIZE):
-                raise
-            raise tarfile.ReadError(str(error)) from None
-
-    @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile, /) -> Self:
         start = archive.fileobj.tell()
         try:
             return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
-            if archive.fileobj.tell() - start <= tarfile.BLOCKSIZE:  # the block of zeros at the end
+            is_zeros = isinstance(error, tarfile.EOFHeaderError)  # type: ignore[attr-defined]
+            if is_zeros and archive.fileobj.tell() - start <= tarfile.BLOCKSIZE:  # the end
                 raise
             raise tarfile.ReadError(str(error)) from None
 

@@ -27,14 +27,13 @@ _DEVICES = (tarfile.CHRTYPE, tarfile.BLKTYPE)
 class _GuestHeader(StrictHeader):
     __slots__ = ()
 
-    @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
-        header = super().frombuf(buf, encoding, errors)
-        if header.type not in (*_EXTENSIONS, *_ENTRIES, *_DEVICES) or header.size < 0:
+    def _proc_member(self, archive: tarfile.TarFile) -> Self:
+        """Every header passes through here. Pythons with recent security fixes no longer call frombuf."""
+        if self.type not in (*_EXTENSIONS, *_ENTRIES, *_DEVICES) or self.size < 0:
             raise tarfile.ReadError("an entry of an unknown kind")
-        if header.type in _EXTENSIONS and header.size > MAX_HEADER_BYTES:  # tarfile reads it whole
+        if self.type in _EXTENSIONS and self.size > MAX_HEADER_BYTES:  # tarfile reads it whole
             raise tarfile.ReadError("a header that is too long")
-        return header
+        return super()._proc_member(archive)  # type: ignore[misc, no-any-return]
 
     def _proc_gnusparse_10(self, *_: object) -> None:
         raise tarfile.ReadError("a sparse file")  # whose map tarfile would read without bound

@@ -56,7 +56,7 @@ class Node:
         await self.volumes.expect(self.state, self.state.vms["db"])
 
     async def review(self, is_synced=True):
-        async def one_change(_interval):
+        async def one_change(_interval, hurried):
             yield
 
         self.volumes = Volumes(self.directory / "volumes", self.directory / "cache")

@@ -30,7 +30,7 @@ DOWNTIME_MS = 50
 IDLE = BootContract("idle", ProcessSpec(["sleep", "3600"]))
 
 PASSWD = "root:x:0:0::/root:/bin/sh\napp:x:1000:1000::/home/app:/bin/sh\n"
-GROUP = "root:x:0:\napp:x:1000:\nstaff:x:50:other,app\nvideo:x:44:other\n"
+GROUP = "root:x:0:\napp:x:1000:\nvideo:x:44:other\nstaff:x:50:other,app"  # as `printf` leaves it: no newline
 
 
 @dataclass

@@ -172,6 +172,14 @@ async def test_freezing_is_unseen_and_repeatable_and_sigkill_overrides_it(guest,
         await guest.set_frozen(False)
 
 
+async def test_a_pause_spares_init_wherever_it_was_moved_and_what_the_workload_froze_stays_so(guest):
+    groups = "cd /sys/fs/cgroup;"
+    await shell(guest, f"{groups} mkdir all own; echo 1 > own/cgroup.freeze; echo 1 > all/cgroup.procs")
+    await guest.set_frozen(True)
+    await guest.set_frozen(False)
+    assert await shell(guest, f"{groups} cat all/cgroup.freeze own/cgroup.freeze; rmdir all own") == "0\n1\n"
+
+
 async def test_a_helpers_pause_ends_with_the_helper(guest):
     await shell(guest, "head -c 2000000 /dev/zero > /tmp/more-than-is-buffered")
     async with ticking(guest, "/tmp/ticks") as ticks:
@@ -311,6 +319,23 @@ async def test_a_bad_tar_is_refused_and_leaves_the_old_file(guest):
     for tar in (small_tar("file")[:700], small_tar("../file"), b"text" * 200, b""):
         assert (await helper(guest, Job.UNPACK, "/tmp/bad", data=tar)).code == 3
     assert await shell(guest, "ls -A /tmp/bad; cat /tmp/bad/file") == "file\nold\n"
+
+
+async def test_an_unfinished_copy_is_private_and_goes_with_its_client(guest):
+    async def modes():
+        return await shell(guest, "mkdir -p /tmp/cut; find /tmp/cut -type f -exec stat -c %a {} +")
+
+    async def is_gone():
+        return not await modes()
+
+    for _ in range(5):  # it is a race between two signals and the end of the input
+        assert await is_gone()
+        copy = await start_helper(guest, Job.UNPACK, "/tmp/cut")
+        await guest.write_input(copy.process_id, 0, small_tar("file")[:700])
+        await eventually(modes)
+        assert await modes() == "600\n"
+        await guest.release(copy.process_id)
+        await eventually(is_gone)
 
 
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -36,6 +36,7 @@ def image(rig, tmp_path_factory):
         echo content > sub/file; ln sub/file hard; ln -s sub/file soft; mkfifo pipe
         chown -hR 1000:50 .; chmod 4750 hard; chmod 2770 .; touch -d 2001-01-01 sub
         for name in seeded bare; do cp -a . ../$name; done; ln -s /srv/seeded ../link
+        ln -s ../absent ../dangling
         mkdir -p ../../rw/named ../../rw/own; echo image | tee ../../rw/named/file > ../../rw/own/file
     """
     subprocess.run(["sh", "-ec", script], cwd=tree, check=True)
@@ -72,6 +73,7 @@ async def test_every_kind_of_mount(rig, image, tmp_path):
     mounts = [
         GuestMount("tmpfs", "/srv/bare/inner", size_mib=3),
         GuestMount("volume", "/srv/link", disk_node(1), seed=True),
+        GuestMount("tmpfs", "/srv/dangling/inner"),
         GuestMount("volume", "/srv/bare", disk_node(2)),
         GuestMount("volume", "/new/place", disk_node(7), read_only=True, seed=True),
         GuestMount("bind", "/rw", share_tag(0)),
@@ -98,6 +100,7 @@ async def test_every_kind_of_mount(rig, image, tmp_path):
                 "content\n/new/place: /srv/bare: inner\n"
             )
             assert await shell(guest, "stat -f -c '%T %b' /srv/bare/inner") == "tmpfs 768\n"
+            assert await shell(guest, "stat -f -c %T /absent/inner") == "tmpfs\n"
 
             assert await shell(guest, "cat /rw/file /ro/file /etc/single") == "rwrorw"
             await shell(guest, "echo new > /rw/new; chown 7:8 /rw/new; echo more >> /etc/single")
@@ -139,6 +142,8 @@ async def check_rewiring(guest):
     assert (await way("192.0.2.1"))[-4:] == ["via", "10.0.0.1", "dev", "eth0"]
     assert (await way("192.0.2.1 from 10.9.0.2"))[-4:] == ["via", "10.9.0.1", "dev", "eth9"]
     assert (await way("10.212.128.1 from 10.9.0.2"))[-3:] == ["10.9.0.2", "dev", "eth9"]
+    fill = "fallocate -l 900M /big; cat /dev/zero > /more; sync; while echo x > /f$((i=i+1)); do :; done"
+    await run(guest, "sh", "-c", f"ln /etc/hosts /kept; {fill}")  # so that removing it would free nothing
     await rewire(9, 3)
     assert (await way("192.0.2.1"))[-4:] == ["via", "10.9.0.1", "dev", "eth9"]
     await rewire()

@@ -47,7 +47,8 @@ void console_say(const char *format, ...) {
 void die(const char *what) {
     console_say("%s: %s", what, strerror(errno));
     tcdrain(console);
-    reboot(RB_AUTOBOOT); /* the VMM exits instead of rebooting */
+    if (getpid() == 1)
+        reboot(RB_AUTOBOOT); /* the VMM exits instead of rebooting */
     _exit(EXIT_SETUP_FAILED);
 }
 

@@ -1,6 +1,7 @@
 #include "command.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <grp.h>
 #include <limits.h>
 #include <pwd.h>
@@ -15,6 +16,8 @@
 /* Nothing here frees memory or closes files: the process is about to exec or exit. */
 
 #define DEFAULT_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+enum { MAX_TABLE = 16 << 20 };
 
 typedef struct {
     uid_t uid;
@@ -31,9 +34,20 @@ static bool parse_id(const char *text, unsigned *id) {
     return number <= INT_MAX;
 }
 
+/* musl takes the last character of every line for a newline, also where the file ends without one. */
+static FILE *open_table(const char *path) {
+    Queue text = {0};
+    int file = open(path, O_RDONLY | O_CLOEXEC);
+    ssize_t size;
+    while (text.size < MAX_TABLE && (size = read(file, queue_reserve(&text, BUFSIZ), BUFSIZ)) > 0)
+        text.size += size;
+    queue_append(&text, "\n", 1);
+    return fmemopen(queue_front(&text), text.size, "r");
+}
+
 static bool find_user(const char *user, Identity *identity) {
     bool numeric = parse_id(user, &identity->uid);
-    FILE *file = fopen("/etc/passwd", "re");
+    FILE *file = open_table("/etc/passwd");
     for (struct passwd *entry; file && (entry = fgetpwent(file));) {
         if (numeric ? entry->pw_uid == identity->uid : strcmp(entry->pw_name, user) == 0) {
             identity->uid = entry->pw_uid;
@@ -50,7 +64,7 @@ static bool find_user(const char *user, Identity *identity) {
 static bool find_group(const char *group, gid_t *gid) {
     if (parse_id(group, gid))
         return true;
-    FILE *file = fopen("/etc/group", "re");
+    FILE *file = open_table("/etc/group");
     for (struct group *entry; file && (entry = fgetgrent(file));) {
         if (strcmp(entry->gr_name, group) == 0) {
             *gid = entry->gr_gid;
@@ -61,7 +75,7 @@ static bool find_group(const char *group, gid_t *gid) {
 }
 
 static void add_memberships(Identity *identity) {
-    FILE *file = fopen("/etc/group", "re");
+    FILE *file = open_table("/etc/group");
     for (struct group *entry; file && (entry = fgetgrent(file));)
         for (char **member = entry->gr_mem; *member; member++)
             if (strcmp(*member, identity->name) == 0 && entry->gr_gid != identity->gid)

@@ -78,6 +78,7 @@ static bool prepare_volume(const char *serial, const char *target, bool seed, co
     if (!await_device("/sys/block", "serial", serial, device, sizeof device) ||
         !stage(device, "ext4", DISK_OPTIONS))
         return false;
+    seed_discard(VOLUME_DRAFT);
     if (seed && !seed_if_empty(VOLUME_DATA, VOLUME_DRAFT, target))
         return false;
     return make_directories(VOLUME_DATA) && bind_to(VOLUME_DATA, prepared) && unstage(STAGE);

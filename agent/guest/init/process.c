@@ -51,8 +51,9 @@ static void close_pipes(Process *process) {
 }
 
 void process_release(Process *process) {
-    if (process->pid)
-        kill(-process->pid, SIGHUP); /* as when a terminal goes away */
+    /* As when a terminal goes away. A child that has only just been forked has no group yet. */
+    if (process->pid && kill(-process->pid, SIGHUP) < 0)
+        kill(process->pid, SIGHUP);
     close_pipes(process);
     Process **link = &processes;
     while (*link != process)

@@ -131,13 +131,14 @@ static bool write_back(const char *path) {
     return written;
 }
 
+void seed_discard(const char *draft) { nftw(draft, remove_entry, MAX_DEPTH, FTW_PHYS | FTW_DEPTH); }
+
 bool seed_if_empty(const char *volume, const char *draft, const char *original) {
     char root[PATH_MAX];
     struct stat status;
     if (has_entries(volume) || !realpath(original, root) || stat(root, &status) < 0 ||
         !S_ISDIR(status.st_mode))
         return true;
-    nftw(draft, remove_entry, MAX_DEPTH, FTW_PHYS | FTW_DEPTH); /* what a power loss left */
     copy_root = draft;
     original_root_size = strlen(root);
     bool copied = nftw(root, create_entry, MAX_DEPTH, FTW_PHYS) == 0 &&

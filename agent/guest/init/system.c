@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <libgen.h>
+#include <limits.h>
 #include <linux/random.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -48,7 +49,23 @@ static const char *const DEVICE_LINKS[][2] = {
 };
 
 static char image_device[64], writable_device[64];
-static bool has_contract;
+static bool has_contract, are_files_due;
+
+/* Such as /var/run in an image without /run. */
+static bool make_behind_link(const char *parent, const char *path) {
+    static int depth;
+    char target[PATH_MAX], *whole = NULL;
+    ssize_t size = readlink(path, target, sizeof target);
+    if (size < 0)
+        return errno == EINVAL; /* no link: it has been made meanwhile */
+    errno = ELOOP;
+    bool made = ++depth <= MAX_LINK_HOPS &&
+                asprintf(&whole, "%s/%.*s", *target == '/' ? "" : parent, (int)size, target) > 0 &&
+                make_directories(whole);
+    depth--;
+    free(whole);
+    return made;
+}
 
 bool make_directories(const char *path) {
     struct stat status;
@@ -56,8 +73,11 @@ bool make_directories(const char *path) {
         errno = ENOTDIR;
         return S_ISDIR(status.st_mode);
     }
-    char *copy = allocated(strdup(path));
-    bool made = errno == ENOENT && make_directories(dirname(copy)) && (!mkdir(path, 0755) || errno == EEXIST);
+    if (errno != ENOENT)
+        return false;
+    char *copy = allocated(strdup(path)), *parent = dirname(copy);
+    bool made = make_directories(parent) &&
+                (mkdir(path, 0755) == 0 || (errno == EEXIST && make_behind_link(parent, path)));
     free(copy);
     return made;
 }
@@ -214,6 +234,18 @@ static bool place_file(Slice fields, Failure *failure) {
     return placed;
 }
 
+/* In place if it can be, which needs no room on a full disk. */
+static bool update_file(Slice fields, Failure *failure) {
+    char *path = slice_text(field_bytes(fields, TAG_PATH));
+    Slice content = field_bytes(fields, TAG_DATA);
+    int file = open(path, O_WRONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+    bool updated = file >= 0 && pwrite(file, content.bytes, content.size, 0) == (ssize_t)content.size &&
+                   ftruncate(file, content.size) == 0;
+    close_once(&file);
+    free(path);
+    return updated || place_file(fields, failure);
+}
+
 static bool for_each_file(Slice fields, bool (*place)(Slice, Failure *), Failure *failure) {
     for (Slice file; field_next(&fields, TAG_FILE, &file);)
         if (!place(file, failure))
@@ -240,12 +272,16 @@ bool system_apply_contract(Slice contract, Failure *failure) {
            mounts_apply(contract, failure) && network_configure(contract, failure);
 }
 
+static bool rewire(Slice fields, Failure *failure) {
+    are_files_due = !network_configure(fields, failure) || !for_each_file(fields, update_file, failure);
+    return !are_files_due;
+}
+
 bool system_configure(Slice fields, Failure *failure) {
     if (!has_contract)
         return for_each_file(fields, mounts_hold_file, failure);
     /* The files list the addresses. Unless those change, what the workload made of them stays. */
-    return network_matches(fields) ||
-           (network_configure(fields, failure) && for_each_file(fields, place_file, failure));
+    return (network_matches(fields) && !are_files_due) || rewire(fields, failure);
 }
 
 /* The kernel draws its boot id once, and has no way to change it. */
@@ -266,6 +302,5 @@ bool system_renew(Slice fields, Failure *failure) {
         return false;
     if (!field_bytes(fields, TAG_HOSTNAME).size)
         return system_configure(fields, failure);
-    return network_configure(fields, failure) && for_each_file(fields, place_file, failure) &&
-           cover_boot_id(field_bytes(fields, TAG_BOOT_ID), failure);
+    return rewire(fields, failure) && cover_boot_id(field_bytes(fields, TAG_BOOT_ID), failure);
 }

@@ -3,6 +3,8 @@
 
 #include "wire.h"
 
+enum { MAX_LINK_HOPS = 40 };
+
 /* All that comes before the contract. Clones share its result, so it reads no disk. */
 void system_start(void);
 bool system_apply_contract(Slice contract, Failure *failure);

@@ -16,8 +16,6 @@
 #include "system.h"
 #include "tar.h"
 
-enum { MAX_LINK_HOPS = 40 };
-
 static bool keeps_owners;
 static char *new_top;     /* replaces the first part of every name, if the one item gets a new name */
 static char *draft;       /* what is being made, until it is whole and takes its place */
@@ -91,7 +89,8 @@ static void set_attributes(const char *path, const TarEntry *entry) {
 
 static bool write_file(const TarEntry *entry) {
     static char chunk[64 << 10];
-    FILE *file = fopen(draft, "wx");
+    int descriptor = open(draft, O_WRONLY | O_CREAT | O_EXCL, 0600);
+    FILE *file = descriptor < 0 ? NULL : fdopen(descriptor, "w");
     if (!file)
         return false;
     for (uint64_t left = entry->size, size; left; left -= size) {
@@ -142,8 +141,10 @@ static void make_directory(TarEntry entry) {
 }
 
 void unpack(Slice spec) {
-    signal(SIGHUP, SIG_IGN); /* a release also ends the input, which gets the draft removed */
-    atexit(sync);            /* a VM that was booted for this is powered off next */
+    /* A release raises both. It also ends the input, which gets the draft removed. */
+    signal(SIGHUP, SIG_IGN);
+    signal(SIGPIPE, SIG_IGN);
+    atexit(sync); /* a VM that was booted for this is powered off next */
     atexit(discard_draft);
     keeps_owners = field_number(spec, TAG_KEEP_OWNERS);
     TarEntry entry;

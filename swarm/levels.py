@@ -18,12 +18,13 @@ LEVEL = 2
 # What level 1 has. A struct with no names is whole in it, or has gained only what a node may overlook.
 _FIRST_LEVEL = {
     **dict.fromkeys(
-        """FoundCluster InitSwarm RotateToken SetAutoRebalance AddNode UpdateNode SetAvailability SetNodeState
+        """FoundCluster InitSwarm RotateToken SetAutoRebalance UpdateNode SetAvailability SetNodeState
         AbandonReplicas BeginRemoval ReleaseNode RemoveNode AddImage AssignVm ExplainPending RemoveVm
         ScaleService RemoveService RequestMove AdmitMove ClaimMove CommitMove AbortMove FinishMove ReturnVm
-        Platform""".split(),  # noqa: SIM905
+        NodeFacts Platform""".split(),  # noqa: SIM905
         "",
     ),
+    "AddNode": "node_id facts",
     "CreateVm": "vm_id name spec ports wanted_node",
     "ReportVm": "vm_id node_id epoch state exit_code reason platform",
     "StopVm": "vm_id timeout reason",

@@ -19,9 +19,9 @@ def _node(state: State, node_id: str) -> Node:
     return state.nodes[node_id]
 
 
-def _check_unique(state: State, facts: NodeFacts, *own_ids: str) -> None:
+def _check_unique(state: State, facts: NodeFacts, own_id: str) -> None:
     for other in state.nodes.values():
-        if other.id in own_ids:
+        if other.id == own_id:
             continue
         if other.name.lower() == facts.name.lower():
             raise Conflict(
@@ -75,6 +75,14 @@ def rename_node(state: State, node: Node, new_id: str, now: float) -> None:
     state.nodes[new_id] = replace(node, id=new_id, state="down", standing="member", joined=now)
 
 
+def predecessor_of(state: State, facts: NodeFacts) -> Node | None:
+    """The record of the same machine: by its key or, if it was wiped, by its name and address."""
+    nodes = state.nodes.values()
+    known = next((node for node in nodes if node.facts.public_key == facts.public_key), None)
+    wiped = (node for node in nodes if (node.name, node.facts.address) == (facts.name, facts.address))
+    return known or next(wiped, None)
+
+
 class AddNode(Command, frozen=True, kw_only=True):
     """Safe to repeat. The node counts as down until its first heartbeat.
 
@@ -84,30 +92,33 @@ class AddNode(Command, frozen=True, kw_only=True):
 
     node_id: str
     facts: NodeFacts
+    # The predecessor's id, or "", when this was proposed. An attempt that timed out may be applied after
+    # the next has succeeded, and must not take that one's place.
+    in_place_of: str | None = None
 
     def apply(self, state: State, now: float) -> None:
-        facts, nodes = self.facts, state.nodes.values()
-        known = next((node for node in nodes if node.facts.public_key == facts.public_key), None)
+        facts, before = self.facts, predecessor_of(state, self.facts)
+        known = before if before and before.facts.public_key == facts.public_key else None
         if self.node_id in state.nodes and known is not state.nodes[self.node_id]:
             raise Conflict("another node has this id; do not copy a node's data directory")
+        if before and before.id != self.node_id and self.in_place_of not in (None, before.id):
+            raise Conflict(f"another attempt of {before.name} to join came between; try again")
+        if known and known.standing in ("leaving", "released"):
+            raise Conflict(f"node {known.name} is being removed; try again in a moment")
+        _check_unique(state, facts, before.id if before else "")
         if known:
-            if known.standing in ("leaving", "released"):
-                raise Conflict(f"node {known.name} is being removed; try again in a moment")
-            _check_unique(state, facts, known.id)
             if known.id != self.node_id:
                 rename_node(state, known, self.node_id, now)
             state.nodes[self.node_id] = replace(state.nodes[self.node_id], facts=facts, standing="member")
             return
-        wiped = [node for node in nodes if (node.name, node.facts.address) == (facts.name, facts.address)]
-        _check_unique(state, facts, *(node.id for node in wiped))
-        used = {node.number for node in nodes}
+        used = {node.number for node in state.nodes.values()}
         limit = max_nodes(state.cluster.node_subnet)
         unused = (number for number in range(1, limit + 1) if number not in used)
-        number = next(unused, wiped[0].number if wiped else None)
+        number = next(unused, before.number if before else None)
         if number is None:
             raise Conflict(f"the swarm is full: {state.cluster.node_subnet} has room for {limit} nodes")
-        for node in wiped:
-            drop_node(state, node, now, f"node {node.name} came back wiped")
+        if before:
+            drop_node(state, before, now, f"node {before.name} came back wiped")
         state.nodes[self.node_id] = Node(
             id=self.node_id, number=number, facts=facts, joined=now, state="down"
         )

@@ -20,7 +20,7 @@ from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 from nacl.signing import SigningKey, VerifyKey
 
-from swarm.commands.nodes import AddNode
+from swarm.commands.nodes import AddNode, predecessor_of
 from swarm.errors import Conflict, IgniteError, InvalidInput, Unavailable
 from swarm.frames import BrokenStream, Framing
 from swarm.join.token import Token, fingerprint
@@ -129,6 +129,14 @@ async def _check_secret(store: Store, secret: bytes) -> None:
         raise InvalidInput("the token is wrong; `ign swarm join-token` on a member prints the current one")
 
 
+async def admit(store: Store, application: Application) -> None:
+    level, before = cluster_level(store.state), predecessor_of(store.state, application.facts)
+    if application.facts.level < level:
+        raise Conflict("this node runs an older release than the swarm; upgrade it, and join again")
+    in_place_of = None if level < 2 else before.id if before else ""
+    await store.write(AddNode(node_id=application.node_id, facts=application.facts, in_place_of=in_place_of))
+
+
 async def hear_application(link: Link, store: Store) -> Application:
     """Returns once the applicant is in the log."""
     hello = await link.expect(Hello, STEP_TIMEOUT)
@@ -146,9 +154,7 @@ async def hear_application(link: Link, store: Store) -> Application:
         application = await sealed.expect(Application)
         check_node_id(application.node_id)
         check_facts(application.facts)
-        if application.facts.level < cluster_level(store.state):
-            raise Conflict("this node runs an older release than the swarm; upgrade it, and join again")
-        await store.write(AddNode(node_id=application.node_id, facts=application.facts))
+        await admit(store, application)
     except IgniteError as error:
         await sealed.send(Failure.of(error))
         raise

@@ -19,6 +19,7 @@ from agent.vms import moves, resources
 from agent.vms.supervisor import Supervisor
 from agent.vms.volumes import Volumes
 from swarm.leader import Leader
+from swarm.levels import LEVEL
 from swarm.records import NodeFacts, Platform
 from swarm.roster import Roster
 from swarm.store import Store
@@ -69,6 +70,7 @@ class Host:
             public_key=self.key,
             cpus=2,
             memory_mib=self.memory_mib,
+            level=LEVEL,
         )
 
     @property

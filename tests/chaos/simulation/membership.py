@@ -6,9 +6,10 @@ import contextlib
 from agent.membership.leaving import leave_swarm
 from swarm.commands.cluster import FoundCluster
 from swarm.commands.images import AddImage
-from swarm.commands.nodes import AddNode, BeginRemoval
+from swarm.commands.nodes import BeginRemoval
 from swarm.errors import Conflict, Unavailable
 from swarm.images import Blob, Image, ImageConfig
+from swarm.join.handshake import Application, admit
 from swarm.records import Cluster
 from swarm.roster import Roster
 from swarm.tasks import Background
@@ -69,7 +70,7 @@ class Operator:
 
     async def _admit(self, store, node_id, facts):
         await store.refresh()
-        await store.write(AddNode(node_id=node_id, facts=facts))
+        await admit(store, Application(node_id, facts))
         return Roster.of(store.state)
 
     def _voter_lists(self):

@@ -190,7 +190,9 @@ def arbitrary_command(random, state):
         ),
         lambda: cluster.RotateToken(join_secret=random.randbytes(16)),
         lambda: cluster.SetAutoRebalance(enabled=pick([True, False])),
-        lambda: nodes.AddNode(node_id=pick(NODE_IDS[:-1]), facts=some_facts()),
+        lambda: nodes.AddNode(
+            node_id=pick(NODE_IDS[:-1]), facts=some_facts(), in_place_of=pick([None, None, "", node_id()])
+        ),
         lambda: nodes.UpdateNode(node_id=node_id(), facts=some_facts(), platform=pick(PLATFORMS)),
         lambda: nodes.SetAvailability(
             node_id=node_id(), availability=pick(["active"] * 2 + ["pause", "drain"])

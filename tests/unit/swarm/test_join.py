@@ -22,6 +22,7 @@ from swarm.join.handshake import (
     Hello,
     Proof,
     Sealed,
+    admit,
     apply_to_join,
     hear_application,
 )
@@ -127,6 +128,18 @@ async def test_a_newcomer_is_admitted_and_nothing_secret_crosses_in_the_clear(st
     assert welcome.roster.members[application.node_id].facts == store.state.nodes[application.node_id].facts
     for private in (SECRET, SECRET.hex().encode(), SEED, b"newcomer", b"10.212."):
         assert private not in b"".join(wire)
+
+
+async def test_of_two_attempts_by_one_machine_that_overlap_the_first_in_the_log_stands(store):
+    other = replace(APPLICATION, node_id="e" * 32)
+    first, second = await asyncio.gather(
+        admit(store, APPLICATION), admit(store, other), return_exceptions=True
+    )
+    assert first is None
+    assert "try again" in str(second)
+    assert APPLICATION.node_id in store.state.nodes
+    await admit(store, other)
+    assert store.state.nodes.keys() == {"n1", other.node_id}
 
 
 async def test_a_wrong_or_rotated_secret_is_refused(store, token):

@@ -1,7 +1,7 @@
 import msgspec
 import pytest
 
-from swarm.commands.nodes import UpdateNode
+from swarm.commands.nodes import AddNode, UpdateNode
 from swarm.commands.services import CreateService
 from swarm.commands.vms import CreateVm, ReportVm
 from swarm.commands.volumes import CreateVolume
@@ -30,6 +30,7 @@ def test_all_that_the_first_release_wrote_may_be_proposed(mixed):
     "command",
     [
         CreateVolume(name="data"),
+        AddNode(node_id="n4", facts=facts("n4"), in_place_of=""),
         CreateVm(vm_id="a", name="a", spec=spec(user="www")),
         CreateVm(vm_id="a", name="a", spec=spec(labels={"a": "b"})),
         CreateVm(vm_id="a", name="a", spec=spec(), spare_cards=2),

@@ -83,6 +83,16 @@ def test_a_wiped_node_takes_its_own_place_and_its_vms_are_lost(world):
     assert (world.state.vms["db"].state, world.state.vms["db"].reason) == ("lost", "node n2 came back wiped")
 
 
+@pytest.mark.parametrize("late_key", ["fresh", "before the wipe"])
+@pytest.mark.parametrize(("name", "predecessor"), [("n2", "n2"), ("n4", "")])
+def test_an_attempt_to_join_that_lands_late_does_not_displace_the_next(world, name, predecessor, late_key):
+    second = AddNode(node_id="second", facts=facts(name, public_key=key("fresh")), in_place_of=predecessor)
+    world.do(second, second)
+    first = replace(second, node_id="first", facts=facts(name, public_key=key(late_key)))
+    world.refuses(first, "another attempt")
+    assert world.state.nodes["second"].name == name
+
+
 def test_a_full_swarm_takes_no_newcomer_but_takes_a_wiped_node_back():
     world = World(nodes=6, node_subnet="10.212.0.0/28")
     world.refuses(AddNode(node_id="n7", facts=facts("n7")), "10.212.0.0/28 has room for 6 nodes")

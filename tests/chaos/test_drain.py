@@ -95,6 +95,7 @@ def test_auto_rebalance_evens_out_by_itself(lab):
     assert "off" in lab.ign("n1", "swarm", "update", "--auto-rebalance=false")
 
 
+@pytest.mark.long
 def test_a_move_that_fills_a_slow_link_causes_no_election_and_no_missed_heartbeat(lab):
     source = lab.leader("n1")
     vm = next(vm for vm in lab.get("n1", "/vms") if vm["node"] == source)

@@ -146,23 +146,28 @@ def blackout(lab, _node):
     yield
 
 
+QUICK_FAULTS = (frozen, lambda lab, node: between(lab, node, ["cut"], "heal"), blackout)
 FAULTS = (
-    frozen,
-    lambda lab, node: between(lab, node, ["cut"], "heal"),
+    *QUICK_FAULTS,
     lambda lab, node: between(lab, node, ["kill"], "start"),
     lambda lab, node: between(lab, node, ["kill", "--agent-only"], "start"),
     lambda lab, node: dropping(lab, node, "input", "udp dport 51820"),
     lambda lab, node: dropping(lab, node, "output", "udp dport 51820"),
-    blackout,
 )
 
 
-@pytest.mark.parametrize("rounds", [1, pytest.param(5, marks=[pytest.mark.long, pytest.mark.timeout(900)])])
-def test_no_fault_loses_or_reorders_an_acknowledged_write(tmp_path, rounds):
+@pytest.mark.parametrize(
+    ("faults", "rounds"),
+    [
+        pytest.param(QUICK_FAULTS, 1, id="quick"),
+        pytest.param(FAULTS, 5, id="all", marks=[pytest.mark.long, pytest.mark.timeout(900)]),
+    ],
+)
+def test_no_fault_loses_or_reorders_an_acknowledged_write(tmp_path, faults, rounds):
     dice = random.Random(rounds)
     with running_lab(tmp_path) as lab, under_load(lab) as clients:
         for number in range(rounds):
-            for fault in dice.sample(FAULTS, len(FAULTS)):
+            for fault in dice.sample(faults, len(faults)):
                 victim = dice.choice(list(lab.nodes)) if number % 2 else lab.leader("n1")
                 with fault(lab, victim):
                     clients.await_progress()

@@ -141,7 +141,8 @@ def test_a_node_comes_back_on_another_address_as_itself(lab):
     assert eventually(lambda: http_get(lab, "switch", lab.address("n3"), 80))
 
 
-@pytest.mark.parametrize("damage", ["garbled", pytest.param("deleted", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("damage", ["garbled", "deleted"])
 def test_a_node_that_lost_its_log_never_votes_and_joins_anew_with_its_vms(lab, damage):
     lab.load_sample_image()
     vm = start_vm(lab, "n3", "kept")
@@ -189,6 +190,7 @@ def test_a_node_that_lost_everything_joins_anew_under_its_name(lab, damage):
     eventually(lambda: voters(lab, "n1") == set(lab.nodes))
 
 
+@pytest.mark.long
 def test_one_survivor_recovers_and_the_old_majority_cannot_disturb_it(lab):
     lab.load_sample_image()
     lab.ign("n1", "service", "create", "--name", "web", "--replicas", 3, "-p", "80:80", *SMALL, IMAGE)

@@ -137,6 +137,7 @@ def test_a_singleton_is_dead_before_its_successor_exists(lab, fault):
     eventually(lambda: lab.vm(witness, "one.1")["state"] == "running")
 
 
+@pytest.mark.long
 def test_a_full_disk_gives_errors_and_corrupts_nothing(tmp_path):
     with running_lab(tmp_path) as lab:
         data = lab.home("n1") / "data"

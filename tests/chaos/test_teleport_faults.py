@@ -121,7 +121,6 @@ FAULTS = {
 QUICK = {
     ("rounds", "destination-agent"),
     ("paused", "source-agent"),
-    ("ready", "quorum"),
     ("committed", "destination-qemu"),
 }
 CELLS = [

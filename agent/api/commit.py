@@ -4,6 +4,7 @@ import contextlib
 
 from aiohttp import web
 
+from agent.api.exchange import vm_to_change
 from agent.api.images import image_views, new_tag
 from agent.api.routing import Route, post
 from agent.images.catalogue import Catalogue
@@ -11,15 +12,13 @@ from agent.images.commit import record_commit
 from agent.peers.owners import Owners
 from agent.remote.changes import read_changes
 from swarm.api.images import CommitRequest, ImageView
-from swarm.lookup import find_vm
 from swarm.store import Store
 
 
 def commit_route(store: Store, catalogue: Catalogue, owners: Owners) -> Route:
     async def commit(request: web.Request, body: CommitRequest) -> ImageView:
         names = (new_tag(body.name),) if body.name else ()
-        await store.refresh()
-        vm = find_vm(store.state, request.match_info["vm"])
+        vm = await vm_to_change(request, store)
         base = store.state.images[vm.spec.image_digest]
         # A wrong change is refused before the VM is paused.
         record_commit({"config": {"Env": base.image.config.env}}, vm.spec, body)

@@ -8,19 +8,16 @@ import socket
 import struct
 import subprocess
 import threading
-import time
 
 from tests.harness import netns
+from tests.harness.waiting import eventually
 
 PATIENCE = 10
 ECHO_PORT = 7000
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.01)
+    eventually(condition, PATIENCE, interval=0.01)
 
 
 def in_background(function, *arguments):

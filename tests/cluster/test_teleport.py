@@ -240,11 +240,10 @@ def test_mixed_cpus_refuse_an_old_vm_and_give_new_ones_a_common_model(lab):
         lambda: json.loads(lab.ign("n3", "node", "inspect", "n1"))[0]["guest_cpu"]["withheld"] == ["avx2"]
     )
     lab.await_health()
-    before = holdings(lab, "n2")
     assert "CPU feature avx2, which n2 lacks; recreate the VM" in lab.refusal(
         "n1", "migrate", "old", "--to", "n2"
     )
-    assert holdings(lab, "n2") == before
+    assert holdings(lab, "n2") == NOTHING
 
     start_vm(lab, "n1", "new", "sleep 1000")
     flags = {name: lab.shell("n1", name, "grep flags /proc/cpuinfo").split() for name in ("old", "new")}

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import socket
 from pathlib import Path
 
 from swarm.errors import HostError
@@ -23,6 +24,12 @@ def find_wireguard_go() -> str | None:
     return None
 
 
+def _is_listening(path: Path) -> bool:
+    """The file appears a moment before its socket takes connections."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as connection:
+        return connection.connect_ex(str(path)) == 0
+
+
 class WireGuardGo:
     def __init__(self, directory: Path, interface: str) -> None:
         self._directory = directory
@@ -31,13 +38,13 @@ class WireGuardGo:
         self._log = directory / "wireguard-go.log"
 
     async def start(self) -> None:
-        """Returns once the link and the control socket exist."""
+        """Returns once the link exists and the control socket listens."""
         await self.stop()
         process = await asyncio.to_thread(self._spawn)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_START_TIMEOUT):
                 while process.is_running():
-                    if names.control_socket(self._interface).exists():
+                    if _is_listening(names.control_socket(self._interface)):
                         return
                     await asyncio.sleep(0.005)
         await self.stop()

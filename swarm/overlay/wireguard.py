@@ -18,6 +18,7 @@ from swarm.errors import HostError, InvalidInput
 from swarm.overlay import names
 from swarm.overlay.kernel import Kernel, Link, disable_ipv6, our_links
 from swarm.overlay.plan import Peer, Tunnel
+from swarm.overlay.probes import unanswering
 from swarm.overlay.wireguard_control import Control, KernelControl, UserspaceControl, kernel_has_wireguard
 from swarm.overlay.wireguard_go import WireGuardGo, find_wireguard_go
 from swarm.overlay.worker import Worker
@@ -28,9 +29,17 @@ Implementation = Literal["kernel", "wireguard-go"]
 log = logging.getLogger(__name__)
 
 _UP_TIMEOUT = 5
-# For each look at a first handshake: the seconds before it, and whether to retry a peer that is silent.
+# For each look at a new peer: how long it has to answer, and whether to retry one that has sent nothing.
 # Early silence only means that the peer does not know us yet, and it calls as soon as it does.
-_HANDSHAKE_LOOKS = ((0.1, False), (0.15, False), (0.25, False), (0.5, True), (0.3, False), (1.0, True))
+_HANDSHAKE_LOOKS = (
+    (0.1, False),
+    (0.15, False),
+    (0.25, False),
+    (0.5, True),
+    (0.3, False),
+    (1.0, True),
+    (0.3, False),
+)
 
 
 def _clamped(key: bytes) -> str:
@@ -129,7 +138,7 @@ class Mesh:
         await self._userspace.start()
         return await self._worker.run(self._kernel.link, self._interface)
 
-    def _configure(self, link: Link, tunnel: Tunnel) -> set[str]:
+    def _configure(self, link: Link, tunnel: Tunnel) -> list[Peer]:
         """Returns the peers that it added or changed."""
         control, private_key = self._control, _clamped(_decode_key(tunnel.private_key))
         disable_ipv6(link.name)
@@ -171,20 +180,20 @@ class Mesh:
         if current != port:
             self._control.set_port(port)
 
-    def _set_peers(self, peers: tuple[Peer, ...]) -> set[str]:
+    def _set_peers(self, peers: tuple[Peer, ...]) -> list[Peer]:
         """Returns those that it added or changed."""
         control, wanted = self._control, {peer.public_key: peer for peer in peers}
         for key in self._peers.keys() - wanted.keys():
             control.remove_peer(key)
-        changed = {key for key, peer in wanted.items() if self._peers.get(key) != peer}
-        for key in changed:
-            control.set_peer(wanted[key])
+        changed = [peer for key, peer in wanted.items() if self._peers.get(key) != peer]
+        for peer in changed:
+            control.set_peer(peer)
         self._peers = wanted
         return changed
 
-    def _watch(self, keys: set[str]) -> None:
-        if keys:
-            watcher = asyncio.create_task(self._hurry_handshakes(keys))
+    def _watch(self, peers: list[Peer]) -> None:
+        if peers:
+            watcher = asyncio.create_task(self._hurry_handshakes(peers))
             self._watchers.add(watcher)
             watcher.add_done_callback(self._watchers.discard)
 
@@ -192,26 +201,30 @@ class Mesh:
         for watcher in self._watchers:
             watcher.cancel()
 
-    async def _hurry_handshakes(self, keys: set[str]) -> None:
+    async def _hurry_handshakes(self, peers: list[Peer]) -> None:
         """Two nodes that learn of each other at the same instant spoil each other's handshake, and
-        WireGuard waits 5 s before the next. A peer that is added anew starts one at once.
+        WireGuard waits 5 s before the next. wireguard-go may even mix the two into a session that works
+        one way, which it keeps for 15 s. A peer that is added anew starts a handshake at once.
         """
-        for delay, retry_silent in _HANDSHAKE_LOOKS:
-            await asyncio.sleep(delay * random.uniform(0.6, 1.4))  # out of step with the other side
+        for patience, retry_silent in _HANDSHAKE_LOOKS:
+            seconds = patience * random.uniform(0.6, 1.4)  # out of step with the other side
+            if not (peers := await unanswering(self._interface, peers, seconds)):
+                return
             try:
-                keys = await self._worker.run(self._retry_handshakes, keys, retry_silent)
+                await self._worker.run(self._retry_handshakes, peers, retry_silent)
             except (OSError, NetlinkError) as error:
                 log.warning("cannot follow WireGuard's handshakes: %s", error)
                 return
-            if not keys:
-                return
 
-    def _retry_handshakes(self, keys: set[str], retry_silent: bool) -> set[str]:
-        control, waiting = self._control, set()
-        for key, state in control.read().peers.items():
-            if key in keys and key in self._peers and not state.last_handshake:
-                waiting.add(key)
-                if state.received_bytes or retry_silent:
-                    control.remove_peer(key)
-                    control.set_peer(self._peers[key])
-        return waiting
+    def _retry_handshakes(self, peers: list[Peer], retry_silent: bool) -> None:
+        control = self._control
+        states = control.read().peers
+        for peer in peers:
+            key = peer.public_key
+            if (
+                self._peers.get(key) == peer
+                and key in states
+                and (states[key].received_bytes or retry_silent)
+            ):
+                control.remove_peer(key)
+                control.set_peer(peer)

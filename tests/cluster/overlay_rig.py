@@ -30,11 +30,19 @@ from swarm.overlay.plan import (
     tunnel_mtu,
 )
 from swarm.overlay.wireguard import generate_private_key, public_key
+from swarm.overlay.wireguard_control import KernelControl, UserspaceControl
 from swarm.specs import Port
 from tests.cluster.namespaces import ECHO_PORT, Namespace, in_background, wait_until
 
 OUTSIDE = "192.0.2.200"
 SEGMENT_ADDRESSES = "10.212.128.0/17"
+# A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
+BEFORE_WIREGUARDS_RETRY = 4.5
+INITIATION, RESPONSE = 1, 2
+
+
+def is_wireguard(frame, kind):
+    return frame[36:38] == (51820).to_bytes(2) and frame[42:46] == kind.to_bytes(4, "little")
 
 
 class Node(Namespace):
@@ -92,6 +100,14 @@ class Node(Namespace):
     def ask(self, *request):
         self.send(*request)
         return self.receive()
+
+    @contextlib.contextmanager
+    def wireguard(self):
+        with self.entered():
+            if self.wireguard_go():
+                yield UserspaceControl(names.control_socket(self.tunnel_interface))
+            else:
+                yield KernelControl(self.tunnel_interface)
 
     def as_peer(self):
         key = public_key(self.private_key)

@@ -1,8 +1,6 @@
 """Restarts, repairs and changes of plan."""
 
 import select
-import socket
-from functools import partial
 from pathlib import Path
 
 import dns.message
@@ -14,12 +12,16 @@ from swarm.errors import HostError, InvalidInput, NotFound
 from swarm.overlay import names
 from swarm.overlay.plan import mac_address
 from swarm.overlay.wireguard import generate_private_key
-from tests.cluster.namespaces import ECHO_PORT, wait_until
-from tests.cluster.overlay_rig import OUTSIDE, Guest, Node, running_rig
-
-# A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
-BEFORE_WIREGUARDS_RETRY = 4.5
-INITIATION, RESPONSE = 1, 2
+from tests.cluster.namespaces import ECHO_PORT
+from tests.cluster.overlay_rig import (
+    BEFORE_WIREGUARDS_RETRY,
+    INITIATION,
+    OUTSIDE,
+    Guest,
+    Node,
+    is_wireguard,
+    running_rig,
+)
 
 
 @pytest.fixture
@@ -38,10 +40,6 @@ def web(rig):
 
 def our_links(node):
     return {name: link["ifindex"] for name, link in node.links().items() if names.is_ours(name)}
-
-
-def is_wireguard(frame, kind):
-    return frame[36:38] == (51820).to_bytes(2) and frame[42:46] == kind.to_bytes(4, "little")
 
 
 def resolves(guest, name):
@@ -293,40 +291,6 @@ def test_a_node_with_fresh_wireguard_state_is_reached_without_speaking_first(rig
     n1.start_agent()
     n1.ask("apply", rig.plan(n1))
     assert n2.call(n1.tunnel_address, patience=BEFORE_WIREGUARDS_RETRY).echoes()
-
-
-def test_a_peer_that_learns_of_us_later_needs_no_retry(rig):
-    n1, n2 = rig.nodes
-    n2.serve_echo()
-    underlay = rig.switch.capture("n2")
-    n1.ask("apply", rig.plan(n1))
-    wait_until(lambda: any(is_wireguard(frame, INITIATION) for frame in underlay()))
-    n2.ask("apply", rig.plan(n2))
-    assert n1.call(n2.tunnel_address, patience=BEFORE_WIREGUARDS_RETRY).echoes()
-
-
-def test_handshakes_that_cross_need_no_retry(rig):
-    n1, n2 = rig.nodes
-    n2.serve_echo()
-    for node, other in [(n1, n2), (n2, n1)]:
-        layout = rig.layout(node)
-        node.ask("apply", (replace(layout, tunnel=replace(layout.tunnel, peers=())), {}))
-        node.ip(f"neighbour replace {other.address} lladdr {other.links()['eth0']['address']} dev eth0")
-        rig.switch.ip(f"link set {node.name} nomaster")
-    # The test carries the frames itself, and holds each until the other side's counterpart is out too.
-    ports = [rig.switch.socket(socket.SOCK_RAW, socket.AF_PACKET) for _ in rig.nodes]
-    for node, port in zip(rig.nodes, ports, strict=True):
-        port.bind((node.name, 0x0800))
-    rig.apply()
-    for kind in (INITIATION, RESPONSE):
-        frames = [
-            next(frame for frame in iter(partial(port.recv, 2000), b"") if is_wireguard(frame, kind))
-            for port in ports
-        ]
-        for port, frame in zip(reversed(ports), frames, strict=True):
-            port.send(frame[:40] + bytes(2) + frame[42:])  # veth leaves the UDP checksum unfinished
-    rig.switch.ip("link set n1 master switch", "link set n2 master switch")
-    assert n1.call(n2.tunnel_address, patience=BEFORE_WIREGUARDS_RETRY).echoes()
 
 
 def test_a_taken_port_is_named_and_the_next_apply_recovers(rig):

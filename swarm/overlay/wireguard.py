@@ -32,13 +32,9 @@ _UP_TIMEOUT = 5
 # For each look at a new peer: how long it has to answer, and whether to retry one that has sent nothing.
 # Early silence only means that the peer does not know us yet, and it calls as soon as it does.
 _HANDSHAKE_LOOKS = (
-    (0.1, False),
-    (0.15, False),
-    (0.25, False),
-    (0.5, True),
-    (0.3, False),
-    (1.0, True),
-    (0.3, False),
+    *((0.1, False), (0.15, False), (0.25, False)),
+    *((0.5, True), (0.3, False)),
+    *((1.0, True), (0.3, False), (0.3, False)),
 )
 
 
@@ -206,25 +202,27 @@ class Mesh:
         WireGuard waits 5 s before the next. wireguard-go may even mix the two into a session that works
         one way, which it keeps for 15 s. A peer that is added anew starts a handshake at once.
         """
+        spared: set[Peer] = set()
         for patience, retry_silent in _HANDSHAKE_LOOKS:
             seconds = patience * random.uniform(0.6, 1.4)  # out of step with the other side
             if not (peers := await unanswering(self._interface, peers, seconds)):
                 return
             try:
-                await self._worker.run(self._retry_handshakes, peers, retry_silent)
+                spared = await self._worker.run(self._retry_handshakes, peers, spared, retry_silent)
             except (OSError, NetlinkError) as error:
                 log.warning("cannot follow WireGuard's handshakes: %s", error)
                 return
 
-    def _retry_handshakes(self, peers: list[Peer], retry_silent: bool) -> None:
-        control = self._control
+    def _retry_handshakes(self, peers: list[Peer], spared: set[Peer], retry_silent: bool) -> set[Peer]:
+        """Spares a session once, and returns those: it may be newer than the probe that went unanswered."""
+        control, newly_spared = self._control, set()
         states = control.read().peers
         for peer in peers:
-            key = peer.public_key
-            if (
-                self._peers.get(key) == peer
-                and key in states
-                and (states[key].received_bytes or retry_silent)
-            ):
-                control.remove_peer(key)
+            if self._peers.get(peer.public_key) != peer or not (state := states.get(peer.public_key)):
+                continue
+            if state.last_handshake and peer not in spared:
+                newly_spared.add(peer)
+            elif state.received_bytes or retry_silent:
+                control.remove_peer(peer.public_key)
                 control.set_peer(peer)
+        return newly_spared

@@ -101,6 +101,12 @@ class Node(Namespace):
         self.send(*request)
         return self.receive()
 
+    def open_port(self, name):
+        """Opens a tap that is on a bridge, which loses its frames until it has noticed the carrier."""
+        tap = self.open_tap(name)
+        wait_until(lambda: "state forwarding" in self.run("bridge", "link", "show", "dev", name))
+        return tap
+
     @contextlib.contextmanager
     def wireguard(self):
         with self.entered():
@@ -141,7 +147,7 @@ class Guest(Namespace):
         return Share((Endpoint(self.vni, self.address, host),), self.is_replica, names=names)
 
     def run_on(self, node):
-        self.plug_into(node.open_tap(node.ask("create_tap", self.vni, self.address)))
+        self.plug_into(node.open_port(node.ask("create_tap", self.vni, self.address)))
 
     def plug_into(self, tap):
         self.pause()
@@ -250,7 +256,7 @@ class Rig:
 
     def move(self, guest, node):
         source, guest.node = guest.node, node
-        tap = node.open_tap(node.ask("create_tap", guest.vni, guest.address))
+        tap = node.open_port(node.ask("create_tap", guest.vni, guest.address))
         node.ask("take_over", source.ask("portable_flows", [guest.address]))
         guest.plug_into(tap)
         self.apply()

@@ -149,7 +149,7 @@ def test_check_puts_back_rules_links_and_wireguard(rig, web):
 def test_a_tap_waits_for_its_new_network_and_outlives_a_flush(rig, web):
     node, newcomer = web.node, Guest("newcomer", 2, "10.213.2.2", web.node, rig)
     rig.guests.append(newcomer)
-    newcomer.plug_into(node.open_tap(node.ask("create_tap_early", rig.plan(node), 2, newcomer.address)))
+    newcomer.plug_into(node.open_port(node.ask("create_tap_early", rig.plan(node), 2, newcomer.address)))
     assert resolves(newcomer, "newcomer")
 
     late = Guest("late", 1, "10.213.1.99", node, rig)

@@ -183,7 +183,7 @@ def test_a_connection_through_nat_is_reset_after_a_move(rig):
 
 def test_a_tap_on_the_destination_may_send_but_attracts_nothing(rig):
     n3 = rig.nodes[2]
-    tap = n3.open_tap(n3.ask("create_tap", 1, rig.web.address))
+    tap = n3.open_port(n3.ask("create_tap", 1, rig.web.address))
     try:
         macs = bytes.fromhex((mac_address(rig.far.address) + mac_address(rig.web.address)).replace(":", ""))
         sent = rig.web.capture("eth0")

@@ -1,6 +1,7 @@
 """Nodes and guests in network namespaces, for tests/cluster/test_overlay*.py. Needs root."""
 
 import contextlib
+import itertools
 import json
 import os
 import select
@@ -39,6 +40,7 @@ SEGMENT_ADDRESSES = "10.212.128.0/17"
 # A wait that ends before WireGuard's own retry, so that the retry cannot be what passes a test.
 BEFORE_WIREGUARDS_RETRY = 4.5
 INITIATION, RESPONSE = 1, 2
+CLOSED_PORT = 9
 
 
 def is_wireguard(frame, kind):
@@ -252,7 +254,15 @@ class Rig:
         self.guests.append(guest)
         self.apply()
         guest.run_on(node)
+        if self.joined:
+            self._await_tunnels()
         return guest
+
+    def _await_tunnels(self):
+        """Until then, a handshake that is made again may lose a test's only datagram."""
+        for node, other in itertools.combinations(self.nodes, 2):
+            with node.socket() as probe, contextlib.suppress(ConnectionRefusedError):
+                probe.connect((other.tunnel_address, CLOSED_PORT))
 
     def move(self, guest, node):
         source, guest.node = guest.node, node
